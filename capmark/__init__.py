@@ -1,0 +1,1 @@
+"""Capture–recapture models for the encounter histories of marked animals."""

@@ -1,0 +1,1 @@
+"""From a likelihood to an optimum, results, tests and model sets."""

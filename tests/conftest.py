@@ -1,0 +1,13 @@
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference answers, which is kept beside the project."""
+    if not (SHARED / "reference.json").exists():
+        pytest.skip("the reference data (../shared) are not beside this checkout")
+    return SHARED
