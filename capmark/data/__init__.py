@@ -1,0 +1,23 @@
+"""Encounter histories, and the file formats that they come in."""
+
+from .biomeco import read_biomeco
+from .errors import DataError
+from .headed import read_headed
+from .histories import Histories, as_histories
+from .inp import read_inp
+from .labels import check_levels, natural_key
+from .pat import read_pat
+from .table import read_table
+
+__all__ = [
+    "DataError",
+    "Histories",
+    "as_histories",
+    "check_levels",
+    "natural_key",
+    "read_biomeco",
+    "read_headed",
+    "read_inp",
+    "read_pat",
+    "read_table",
+]

@@ -1,0 +1,128 @@
+"""Columns of covariates, as numbers or as factors whose levels have a known order."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import DataError, Where, first, show, warn
+from .labels import MISSING, check_levels, distinct, first_place, fold, natural_sort, plain
+from .numerals import NO_NUMBER, looks_numeric, read_numbers
+
+# Leading zeros, or more digits than a float keeps, mark an identifier.
+_IDENTIFIER = re.compile(r"0[0-9]+|[0-9]{16,}")
+
+
+def column_names(columns: Iterable[Any]) -> list[str]:
+    """Covariates' names as trimmed text, with ``group`` spelled as formulas expect it."""
+    names: dict[str, None] = {}
+    for column in columns:
+        name = "group" if fold(column) == "group" else str(column).strip()
+        if name in names:
+            raise DataError(f"Two columns are named {show(name)}. Rename or drop one.")
+        names[name] = None
+    return list(names)
+
+
+def tidy_covariates(frame: pd.DataFrame, where: Where) -> pd.DataFrame:
+    """Every column as numbers or as a Categorical, on a RangeIndex."""
+    names = column_names(frame.columns)
+    columns = {name: _tidy(frame.iloc[:, j], name, where) for j, name in enumerate(names)}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+
+def _tidy(column: pd.Series, name: str, where: Where) -> Any:
+    if name == "group" or isinstance(column.dtype, pd.CategoricalDtype):
+        return factor(column, where)
+    if column.dtype.kind in "iuf":
+        dtype = np.int64 if column.dtype.kind == "i" and not column.hasnans else np.float64
+        if column.dtype.kind == "u" and not column.hasnans and column.max() < 2**63:
+            dtype = np.int64
+        return column.astype(dtype).to_numpy(copy=True)
+    index, values = distinct(column)
+    known = [value for value in values if not (isinstance(value, str) and not value)]
+    if all(isinstance(v, Real | Decimal) and not isinstance(v, bool) for v in known):
+        return np.array([np.nan if value == "" else float(value) for value in values])[index]
+    if column.dtype.kind == "O":
+        _doubt_factor(name, index, [str(value).strip() for value in values], where)
+    return factor(column, where)
+
+
+def factor(column: pd.Series, where: Where | None) -> pd.Categorical:
+    """A column as a factor. With no `where`, levels may differ by case alone."""
+    given = isinstance(column.dtype, pd.CategoricalDtype)
+    index, values = distinct(column)
+    if where:
+        rows = [i for i, value in enumerate(values) if str(value).strip()]
+        place = first_place(index, where)
+        check_levels(
+            f"column {show(column.name)}", [values[i] for i in rows], lambda i: place(rows[i])
+        )
+    labels = _level_labels(values)
+    levels = list(dict.fromkeys(_level_labels(list(column.cat.categories)) if given else labels))
+    if len({type(level) for level in levels if level != ""}) > 1:
+        labels, levels = [str(v) for v in labels], list(dict.fromkeys(map(str, levels)))
+    levels = [level for level in levels if level != ""]
+    levels = levels if given else natural_sort(levels)
+    number = {level: j for j, level in enumerate(levels)}
+    codes = np.array([number.get(label, -1) for label in labels], dtype=np.int32)
+    return pd.Categorical.from_codes(codes[index], levels)
+
+
+def _level_labels(values: list[Any]) -> list[Any]:
+    return [value.strip() if type(value) is str else plain(value) for value in values]
+
+
+def _stray_text(index: np.ndarray, texts: list[str]) -> int | None:
+    """In a column that is mostly numbers, the first distinct value that is not one."""
+    if not any(map(looks_numeric, texts[:100])):
+        return None
+    numeric = np.array([looks_numeric(text) for text in texts])
+    stray = ~numeric & np.array([text.lower() not in NO_NUMBER for text in texts])
+    rows = np.bincount(index, minlength=len(texts))
+    mostly = numeric.sum() > stray.sum() and rows[numeric].sum() > rows[stray].sum()
+    return first(stray) if mostly and stray.any() else None
+
+
+def _measured(texts: list[str]) -> bool:
+    return any(("." in text or "," in text) and looks_numeric(text) for text in texts[:100])
+
+
+def _doubt_factor(name: str, index: np.ndarray, texts: list[str], where: Where) -> None:
+    """Warn of a measurement that would be fitted as a factor, with one level per value."""
+    stray = _stray_text(index, texts)
+    if stray is not None:
+        cause = f"{first_place(index, where)(stray)}: {show(texts[stray])} is not a number, so"
+    elif _measured(texts) and all(looks_numeric(t) or t.lower() in NO_NUMBER for t in texts):
+        cause = "Its numbers are stored as text, so"
+    else:
+        return
+    warn(
+        f"{cause} column {show(name)} is a factor. If it is a measurement, correct it and "
+        "convert it to numbers; if it is a factor, make it a pandas Categorical."
+    )
+
+
+def without_missing(column: pd.Series) -> pd.Series:
+    """A file's column as text in which ``NA`` and its like are empty."""
+    index, texts = distinct(column)
+    kept = np.array(["" if text.lower() in MISSING else text for text in texts], dtype=object)
+    return pd.Series(kept[index], name=column.name, dtype=object)
+
+
+def infer_type(column: pd.Series, where: Where, decimal: str | None, usual: str) -> pd.Series:
+    """A file's column as numbers if that is what it holds, and otherwise as text."""
+    index, texts = distinct(column)
+    numeric = all(looks_numeric(text) or text.lower() in NO_NUMBER for text in texts)
+    if numeric and not _measured(texts):
+        numeric = not any(map(_IDENTIFIER.fullmatch, texts))
+    # A measurement with a slip in it is sent on too, to be refused at that slip.
+    if numeric or (_measured(texts) and _stray_text(index, texts) is not None):
+        return pd.Series(read_numbers(column, where, decimal, usual), name=column.name)
+    return without_missing(column)

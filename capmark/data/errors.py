@@ -1,0 +1,72 @@
+"""The error that bad data raise, and the pieces that its messages are made of."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Where = Callable[[int], str]
+
+
+class DataError(ValueError):
+    """The data cannot be used as they are. The message gives the place, the cause and the mend."""
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where each row came from: a file's line numbers, or a DataFrame's index labels."""
+
+    prefix: str
+    labels: pd.Index
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Places:
+        if frame.index.is_unique:
+            return cls("row", frame.index)
+        return cls("the row at position", pd.RangeIndex(len(frame)))
+
+    def __call__(self, row: int) -> str:
+        label = self.labels[row]
+        parts = label if isinstance(label, tuple) else (label,)
+        return f"{self.prefix} {', '.join(map(str, parts))}"
+
+    def take(self, rows: Any) -> Places:
+        return Places(self.prefix, self.labels[rows])
+
+
+def first(mask: Any) -> int:
+    """The position of the first true value."""
+    return int(np.argmax(mask))
+
+
+def show(value: Any) -> str:
+    """A value as Python would write it, cut short so that a message stays readable."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 60 else f"{text[:45]}…{text[-10:]}"
+
+
+def show_all(values: Iterable[Any], most: int = 12) -> str:
+    """The first few values, with commas between them."""
+    head = list(islice(values, most + 1))
+    return ", ".join([*map(show, head[:most]), *["…"] * (len(head) > most)])
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the doubt arose."""
+    package = Path(__file__).parents[1]
+    level, frame = 1, inspect.currentframe()
+    while frame and package in Path(frame.f_code.co_filename).parents:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,0 +1,150 @@
+"""E-SURGE's HEADED format, whose first line says what each column is."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .covariates import column_names, factor, without_missing
+from .delimited import split_text
+from .errors import DataError, Places, first, show
+from .files import FilePath, cut_comments, read_text
+from .grid import Grid
+from .groups import nonzero_counts
+from .histories import Histories
+from .labels import as_text, distinct
+from .numerals import read_counts, read_numbers
+from .occasions import header_labels
+from .wide import assemble
+
+_HEADING = re.compile(r"(H|S|RC|\$?COV):\s*(.*)", re.I | re.DOTALL)
+_HEADER_LINE = re.compile(r'^[^\S\n]*"?(?:H|S|RC|\$?COV):.*', re.I | re.M)
+_KINDS = "H: (history), S: (count), RC: (removal), COV:name (number) or $COV:name (factor)"
+
+Columns = dict[str, list[tuple[int, str]]]
+
+
+def read_headed(
+    path: FilePath,
+    *,
+    occasions: Iterable[Any] | None = None,
+    intervals: Iterable[float] | None = None,
+) -> Histories:
+    """Read a file in E-SURGE's HEADED format.
+
+    The header has one ``H:`` for packed histories, or one per occasion; ``S:`` for the counts;
+    ``RC:`` for removal at the last encounter (1 or −1; 0 if released); ``COV:name`` for numbers;
+    and ``$COV:name`` for factors. Several ``S:`` columns are the counts of groups 1..n.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    occasions, intervals : sequence, optional
+        As in `Histories`. ``H:`` columns that are all named for years label their occasions.
+
+    Returns
+    -------
+    Histories
+
+    Raises
+    ------
+    DataError
+        If the file is faulty.
+    """
+    text, source = read_text(path)
+    text = cut_comments(text, source)[0]
+    header = _HEADER_LINE.search(text)
+    sep = next((sep for sep in ";," if header and sep in header[0]), " ")
+    if header and sep == " " and all(map(_one_heading, header[0].strip().split("\t"))):
+        # Only tabs keep an empty cell or a label with a blank, but they may also be mere padding.
+        rows = [line for line in text[header.start() :].split("\n", 200)[:200] if line.strip()]
+        sep = "\t" if {row.count("\t") for row in rows} == {header[0].count("\t")} != {0} else " "
+    grid = split_text(text, source, sep)[0]
+    columns = _headings(grid)
+    body = grid.take(slice(1, None))
+    if not len(body):
+        raise DataError(f"{grid.at(0)}: there are no rows under this header. Add the data.")
+    mend = "Give every row one value under each heading, with no blanks inside a label."
+    body.check_width(sum(map(len, columns.values())), "the header has", mend)
+
+    places = body.places
+    counts = np.ones((len(body), 1), dtype=np.int64)
+    if columns["S"]:
+        counts = np.column_stack(
+            [read_counts(body.column(j, "S:"), places) for j, _ in columns["S"]]
+        )
+    for j, _ in columns["RC"]:
+        counts = np.where(_removed(body.column(j, "RC:"), places)[:, None], -np.abs(counts), counts)
+    record, group = nonzero_counts(counts)
+    table = _covariates(body, columns).iloc[record].reset_index(drop=True)
+    if counts.shape[1] > 1:
+        column_names(["group", *table])
+        table.insert(0, "group", pd.Categorical.from_codes(group, range(1, counts.shape[1] + 1)))
+    names = [name for _, name in columns["H"]]
+    if occasions is None and len(names) > 1 and all(names):
+        occasions = header_labels(names, grid.at(0))
+    history = [
+        body.column(j, f"H:{name or k}").iloc[record] for k, (j, name) in enumerate(columns["H"], 1)
+    ]
+    parts = assemble(
+        history, counts[record, group], table, places.take(record), occasions, intervals
+    )
+    return Histories._of(parts, source.notes)
+
+
+def _one_heading(cell: str) -> bool:
+    return cell.count(":") == 1
+
+
+def _headings(grid: Grid) -> Columns:
+    """The position and name of each column, by its kind."""
+    columns: Columns = {kind: [] for kind in ("H", "S", "RC", "COV", "$COV")}
+    row = grid.row(0)
+    while not row[-1]:
+        row.pop()
+    for j, cell in enumerate(row):
+        heading = _HEADING.fullmatch(cell)
+        if not heading:
+            raise DataError(
+                f"{grid.at(0)}: {show(cell)} is not a heading. The first line must give each "
+                f"column one of {_KINDS}, with no blank after the colon. Put a title in /* */."
+            )
+        columns[heading[1].upper()].append((j, heading[2]))
+    if not columns["H"] or len(columns["RC"]) > 1:
+        raise DataError(f"{grid.at(0)}: the header needs an H: column, and at most one RC:.")
+    return columns
+
+
+def _removed(column: pd.Series, places: Places) -> np.ndarray:
+    index, texts = distinct(column)
+    flags = np.array([as_text(text) for text in texts], dtype=object)[index]
+    removed = flags != "0"
+    # Either sign marks a removal, but a file with both must mean something else by one of them.
+    odd = removed & ((flags != flags[first(removed)]) | ((flags != "1") & (flags != "-1")))
+    if odd.any():
+        raise DataError(
+            f"{places(first(odd))}: RC: holds {show(flags[first(odd)])}. Write 0 for an animal "
+            "that was released, and either 1 or -1 throughout for one that was removed."
+        )
+    return removed
+
+
+def _covariates(body: Grid, columns: Columns) -> pd.DataFrame:
+    found = sorted(columns["COV"] + columns["$COV"])
+    names = column_names(name or f"cov{k}" for k, (_, name) in enumerate(found, start=1))
+    table = {}
+    for (j, given), name in zip(found, names, strict=True):
+        column = body.column(j, name)
+        if (j, given) in columns["COV"]:
+            try:
+                table[name] = read_numbers(column, body.places)
+            except DataError as error:
+                raise DataError(f"{error} A factor is headed $COV:{name}.") from None
+        else:
+            table[name] = factor(without_missing(column), body.places)
+    return pd.DataFrame(table, index=pd.RangeIndex(len(body)))

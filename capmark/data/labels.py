@@ -1,0 +1,145 @@
+"""Labels of levels, events and columns: their spelling, their order and their near twins."""
+
+from __future__ import annotations
+
+import datetime as dt
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import DataError, Where, first, show, show_all
+
+# What R, spreadsheets and databases write for a missing value, in lower case.
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
+
+_DIGITS = re.compile(r"([0-9]+)")
+_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_WHOLE = re.compile(r"([+-]?[0-9]+)[.,]0+")
+_MASK_DIGITS = str.maketrans("123456789", "0" * 9)
+
+
+def natural_key(label: Any) -> tuple[Any, ...]:
+    """A sort key that puts numbers first, by value, and ``farm2`` before ``farm10``."""
+    text = str(label)
+    if isinstance(label, Real) or _DECIMAL.fullmatch(text):
+        return (0, float(text if isinstance(label, str) else label), text)
+    parts: list[Any] = _DIGITS.split(text.casefold())
+    # Length and then digits is the order by value, for a run of any length.
+    parts[1::2] = [(len(run.lstrip("0")), run.lstrip("0")) for run in parts[1::2]]
+    return (1, parts, text)
+
+
+def natural_sort(labels: Iterable[Any]) -> list[Any]:
+    """Sort by `natural_key`."""
+    labels = list(labels)
+    if labels and all(isinstance(label, str) for label in labels):
+        # A million ring numbers of one shape sort as plain text, ten times faster.
+        shapes = {label.translate(_MASK_DIGITS) for label in labels}
+        if len(shapes) == 1 and not labels[0].startswith("-"):
+            return sorted(labels)
+    return sorted(labels, key=natural_key)
+
+
+def fold(label: Any) -> str:
+    """A label without its case and spaces."""
+    return "".join(unicodedata.normalize("NFC", str(label)).casefold().split())
+
+
+def check_levels(name: str, labels: Iterable[Any], where: Where | None = None) -> None:
+    """Refuse labels that differ only by case or spaces. `where` gives the place of the i-th."""
+    labels = list(labels)
+    known: dict[str, int] = {}
+    for i, label in enumerate(labels):
+        j = known.setdefault(fold(label), i)
+        if j != i and str(labels[j]) != str(label):
+            one, other = (show(labels[k]) + (f" ({where(k)})" if where else "") for k in (j, i))
+            raise DataError(
+                f"In {name}, {one} and {other} differ only by case or spaces. Spell them alike "
+                "if they are the same, or rename one if they are not."
+            )
+
+
+def plain(value: Any) -> Any:
+    """A label as a plain Python value: a whole float is an int, and midnight is a date."""
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, pd.Timestamp):
+        value = value.to_pydatetime(warn=False)
+    if isinstance(value, dt.datetime) and value.time() == dt.time():
+        return value.date()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return value if isinstance(value, str | int | float | dt.date) else str(value)
+
+
+def as_text(value: Any) -> str:
+    """A cell as text, without spaces around it, and with ``1`` for ``1.0``."""
+    text = (value if isinstance(value, str) else str(plain(value))).strip()
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's index among the column's distinct values, and those; missing ones are ``""``."""
+    try:
+        index, uniques = pd.factorize(column)
+    except TypeError:
+        raise DataError(
+            f"Column {show(column.name)} holds lists or other collections. Put one value in "
+            "each cell, or drop the column."
+        ) from None
+    values = np.asarray(uniques, dtype=object).tolist()
+    if (index < 0).any():
+        return np.where(index < 0, len(values), index), [*values, ""]
+    return index, values
+
+
+def first_place(index: np.ndarray, where: Where) -> Where:
+    """The place of the first row that holds each distinct value."""
+    return lambda value: where(first(index == value))
+
+
+def as_list(values: Any, option: str, example: str) -> list[Any]:
+    """An option that must be an ordered collection, as a list."""
+    unordered = isinstance(values, str | bytes | set | frozenset | Mapping | pd.DataFrame)
+    if unordered or not np.iterable(values):
+        raise DataError(f"{option} must be a list, such as {example}, not {show(values)}.")
+    if isinstance(values, range) and values[10**6 :]:
+        raise DataError(f"{option}={values} is far too long. Give a list such as {example}.")
+    return list(values)
+
+
+def is_position(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def match_column(columns: Sequence[Any], name: Any) -> Any:
+    """The column of that name, or else the one that differs only by case or spaces, or None."""
+    if isinstance(name, str | int) and name in columns:
+        return columns[columns.index(name)]
+    key = fold(name)
+    near = [column for column in columns if fold(column) == key]
+    if len(near) > 1:
+        raise DataError(f"The columns {show_all(near)} could each be {show(name)}. Rename one.")
+    return near[0] if near else None
+
+
+def find_column(columns: Sequence[Any], name: Any, option: str, source: str = "") -> Any:
+    """Like `match_column`, but a column that is not there is an error."""
+    found = match_column(columns, name)
+    if found is None:
+        near = difflib.get_close_matches(str(name), [str(column) for column in columns], n=1)
+        raise DataError(
+            f"{source or 'The table'} has no column {show(name)}; its columns are "
+            f"{show_all(columns)}. Name the right one with {option}="
+            + (f"; did you mean {show(near[0])}?" if near else ".")
+        )
+    return found

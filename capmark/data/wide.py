@@ -1,0 +1,143 @@
+"""Tables with one row per animal, or per set of like animals, checked and turned into arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import limits
+from .covariates import tidy_covariates
+from .errors import DataError, Places, Where, counted, first, show, warn
+from .events import encode_columns, encode_strings
+from .labels import as_list, find_column, fold, match_column
+from .numerals import read_counts
+from .occasions import check_occasions
+
+_COUNT_NAMES = {"n", "count", "counts", "frequency", "freqs", "eff", "effectif"}
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a `Histories` holds. `notes` say what a reader took and what it left out."""
+
+    codes: np.ndarray
+    events: tuple[str, ...]
+    freq: np.ndarray
+    covariates: pd.DataFrame
+    occasions: tuple[Any, ...]
+    intervals: np.ndarray
+    places: Places
+    notes: tuple[str, ...] = ()
+
+
+def check_frame(frame: Any) -> None:
+    """Refuse what is not a DataFrame with rows and with distinct column names."""
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"The data must be Histories or a pandas DataFrame, not {type(frame).__name__}. "
+            "Read a file with read_inp, read_table, read_headed or read_biomeco; for a list of "
+            'strings use pandas.DataFrame({"ch": strings}).'
+        )
+    if not len(frame):
+        raise DataError("The table has no rows. Check the filter or the file that it came from.")
+    limits.check_size(len(frame))
+    if not frame.columns.is_unique:
+        name = frame.columns[first(frame.columns.duplicated())]
+        raise DataError(f"Two columns are named {show(name)}. Rename or drop one.")
+
+
+def check_seen(codes: np.ndarray, where: Where) -> None:
+    """Refuse histories that are too short, or that have no encounter."""
+    if codes.shape[1] < 2:
+        raise DataError(
+            f"{where(0)}: the histories have only one occasion, and need at least two. If each "
+            "occasion has its own column, list them all as history=, in read_table or Histories."
+        )
+    unseen = codes.max(axis=1) <= 0
+    if unseen.any():
+        raise DataError(
+            f"{where(first(unseen))}: the animal is never seen ({counted(unseen.sum(), 'row')} in "
+            "all). A history starts with a capture: correct such rows, or remove them."
+        )
+
+
+def find_counts(columns: list[Any], freq: Any, source: str = "") -> Any:
+    """The column of counts, or None."""
+    if freq is False:
+        return None
+    if freq is None:
+        return match_column(columns, "freq")
+    return find_column(columns, freq, "freq", source)
+
+
+def find_history(columns: list[Any], history: Any, source: str = "") -> list[Any]:
+    """The one column of strings, or the occasions' columns."""
+    several = np.iterable(history) and not isinstance(history, str)
+    names = as_list(history, "history", '["y1", "y2"]') if several else [history]
+    limits.check_size(1, len(names), source)
+    found = [find_column(columns, name, "history", source) for name in names]
+    if not found or len(set(found)) < len(found):
+        raise DataError("history must name a column of strings, or each occasion's column once.")
+    return found
+
+
+def doubt_counts(covariates: pd.DataFrame) -> None:
+    """Warn of a covariate that is named like a count, where the user said nothing of counts."""
+    for name, column in covariates.items():
+        if fold(name) in _COUNT_NAMES and column.dtype.kind in "if":
+            warn(
+                f"Column {show(name)} is taken as a covariate, and each row as one animal. Give "
+                f"freq={show(name)} if it holds the counts, or freq=False if it does not."
+            )
+
+
+def from_frame(frame: Any, history: Any, freq: Any, occasions: Any, intervals: Any) -> Parts:
+    """The parts of a user's DataFrame."""
+    check_frame(frame)
+    columns = list(frame.columns)
+    names = find_history(columns, history)
+    count = find_counts(columns, freq)
+    if count in names:
+        raise DataError(f"Column {show(count)} cannot be both history and freq. Take it from one.")
+    places = Places.of_frame(frame)
+    counts = None if count is None else read_counts(frame[count], places)
+    others = frame.loc[:, [name not in names and name != count for name in columns]]
+    parts = assemble([frame[name] for name in names], counts, others, places, occasions, intervals)
+    if freq is None and count is None:
+        doubt_counts(parts.covariates)
+    return parts
+
+
+def assemble(
+    history: list[pd.Series],
+    counts: np.ndarray | None,
+    covariates: pd.DataFrame,
+    places: Places,
+    occasions: Any,
+    intervals: Any,
+) -> Parts:
+    """Check and encode the columns of a table, leaving out the rows with a count of 0."""
+    notes = []
+    if counts is None:
+        counts = np.ones(len(history[0]), dtype=np.int64)
+    elif not counts.all():
+        rows = np.flatnonzero(counts)
+        if not len(rows):
+            raise DataError(
+                f"{places(0)}: this count is 0, as are all the others, so there is no animal. "
+                "Check which column holds the counts."
+            )
+        notes.append(f"{counted(len(counts) - len(rows), 'row')} with a count of 0 left out")
+        history = [column.iloc[rows] for column in history]
+        counts, covariates, places = counts[rows], covariates.iloc[rows], places.take(rows)
+    if len(history) == 1:
+        codes, events = encode_strings(history[0], places)
+    else:
+        codes, events = encode_columns(history, places)
+    check_seen(codes, places)
+    labels, lengths = check_occasions(occasions, intervals, codes.shape[1])
+    covariates = tidy_covariates(covariates, places)
+    return Parts(codes, events, counts, covariates, labels, lengths, places, tuple(notes))
