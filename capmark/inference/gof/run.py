@@ -1,0 +1,164 @@
+"""Run the tests in each group, and label what they give."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capmark.data import Histories, as_histories
+from capmark.inference.gof import advice, components, prepare
+from capmark.inference.gof.encounters import Encounters
+from capmark.inference.gof.results import GoodnessOfFit, upper_tail
+
+_DETAILS = [
+    "component",
+    "occasion",
+    "state",
+    "chi2",
+    "df",
+    "pvalue",
+    "signed",
+    "method",
+    "boundary",
+]
+
+
+def gof(
+    data: Histories | pd.DataFrame,
+    by: str | Sequence[str] | None = None,
+    *,
+    collapse: bool = False,
+    drop_first: bool = False,
+) -> GoodnessOfFit:
+    """Test the fit of the time-dependent model, as U-CARE does.
+
+    With one state the model is Cormack–Jolly–Seber, and the components are 3.SR, 3.SM, 2.CT and
+    2.CL. With several it is the Jolly-move model, and they are 3G.SR, 3G.SM, WBWA, M.ITEC and
+    M.LTEC. Each event code is taken as a state that is recorded without error.
+
+    Parameters
+    ----------
+    data : Histories or DataFrame
+        The encounter histories.
+    by : str or list of str, optional
+        Columns that define groups. The tests run in each group and add up, which tests the model
+        with its own parameters for each group. By default all animals are pooled.
+    collapse : bool, default False
+        Test the histories as seen or not seen. Use it for many sites or for uncertain states.
+    drop_first : bool, default False
+        Leave out each animal's first encounter, as for animals marked as young.
+
+    Returns
+    -------
+    GoodnessOfFit
+        The components, the overall test and ĉ.
+
+    Raises
+    ------
+    DataError
+        If there are fewer than 3 occasions or more than 20 states, if `by` names no complete
+        column, or if only some of a group's marked animals were looked for at an occasion.
+
+    Warns
+    -----
+    HypothesisTestWarning
+        If M.ITEC or M.LTEC may fail only because the data are sparse.
+
+    Examples
+    --------
+    >>> test = gof(birds, by="sex")  # doctest: +SKIP
+    >>> test.without("3.SR").chat  # doctest: +SKIP
+    """
+    for name, flag in (("collapse", collapse), ("drop_first", drop_first)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    data = as_histories(data)
+    columns = prepare.group_columns(data, by)
+    codes, states = prepare.recode(data, collapse, drop_first)
+    occasions = list(data.occasions)
+    names = [f"by_{name}" if name in _DETAILS else name for name in columns]
+    notes = ["Every encounter counts as seen, whatever its state."] * bool(collapse)
+    notes += ["Each animal's first encounter is left out."] * bool(drop_first)
+
+    records, m_arrays = [], {}
+    for labels, rows in prepare.split(columns, codes):
+        own, freq = codes[rows], data.freq[rows]
+        unsearched = prepare.unsearched(data, codes, rows)
+        if unsearched.any():
+            notes.append(_gap_note(np.array(occasions, object)[unsearched], list(columns), labels))
+        kept = np.flatnonzero(~unsearched | (own > 0).any(0))
+        tests = _records(own[:, kept], freq, [occasions[time] for time in kept], states)
+        records += [dict(zip(names, labels, strict=True)) | record for record in tests]
+        m_arrays[labels] = _m_array(Encounters.from_codes(own, freq, len(states)))
+
+    order = components.ONE_STATE if len(states) == 1 else components.SEVERAL_STATES
+    records.sort(key=lambda record: order.index(record["component"]))
+    details = pd.DataFrame(records, columns=[_DETAILS[0], *names, *_DETAILS[1:]])
+    details = details.astype({"chi2": float, "df": int, "signed": float, "boundary": int})
+    details["pvalue"] = upper_tail(details["chi2"], details["df"])
+    result = GoodnessOfFit(
+        details.drop(columns="state") if len(states) == 1 else details,
+        _label_m_arrays(m_arrays, names, occasions, states),
+        components=order,
+        by=tuple(columns),
+        notes=tuple(notes),
+    )
+    for message in advice.doubts(result).values():
+        from statsmodels.tools.sm_exceptions import HypothesisTestWarning
+
+        warnings.warn(message, HypothesisTestWarning, stacklevel=2)
+    return result
+
+
+def _records(
+    codes: np.ndarray, freq: np.ndarray, occasions: list[Any], states: list[str]
+) -> Iterator[dict[str, Any]]:
+    """The rows of `details` for one group, which is tested on the states that it shows."""
+    codes, present = prepare.renumber(codes)
+    tests = components.one_state if len(present) == 1 else components.several_states
+    for name, time, state, statistic in tests(Encounters.from_codes(codes, freq, len(present))):
+        component = components.COUNTERPART.get(name, name) if len(states) > 1 else name
+        yield {
+            "component": component,
+            "occasion": occasions[time],
+            "state": None if state is None else states[present[state]],
+            **statistic._asdict(),
+            "signed": statistic.signed if component in components.SIGNED else np.nan,
+        }
+
+
+def _gap_note(occasions: np.ndarray, by: list[str], labels: tuple[Any, ...]) -> str:
+    group = ", ".join(f"{name} = {label}" for name, label in zip(by, labels, strict=True))
+    return (
+        f"Marked animals{f' with {group}' if group else ''} were not looked for ('.') at "
+        f"{', '.join(map(str, occasions))}; the tests take their capture probability there as 0."
+    )
+
+
+def _m_array(encounters: Encounters) -> np.ndarray:
+    """Rows of releases: their number, where they are next seen, and how many never are."""
+    released = encounters.releases()[:-1].ravel()
+    seen = encounters.recaptures()[:-1, :, 1:].reshape(len(released), -1)
+    return np.column_stack([released, seen, released - seen.sum(1)])
+
+
+def _label_m_arrays(
+    m_arrays: dict[tuple[Any, ...], np.ndarray],
+    by: list[str],
+    occasions: list[Any],
+    states: list[str],
+) -> pd.DataFrame:
+    keys = [(*labels, t, state) for labels in m_arrays for t in occasions[:-1] for state in states]
+    index = pd.MultiIndex.from_tuples(keys, names=[*by, "occasion", "state"])
+    later = [(t, state) for t in occasions[1:] for state in states]
+    heads = [("released", ""), *later, ("never", "")]
+    # Levels in this order keep the columns sorted, so that pandas selects from them quietly.
+    levels = [pd.Index(level, dtype=object).unique() for level in zip(*heads, strict=True)]
+    positions = [level.get_indexer([head[i] for head in heads]) for i, level in enumerate(levels)]
+    header = pd.MultiIndex(levels, positions, names=["next seen", "state"])
+    frame = pd.DataFrame(np.vstack(list(m_arrays.values())), index, header)
+    return frame if len(states) > 1 else frame.droplevel("state").droplevel("state", axis=1)
