@@ -11,6 +11,9 @@ from statsmodels.tools.sm_exceptions import HypothesisTestWarning
 
 from capmark.inference.gof import gof
 
+# One simulated data set in twenty fails a test by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:M..TEC is inconclusive")
+
 
 def pearson(frame, cell):
     """χ² and df of the table in which `cell` puts each history, or leaves it out with None."""
@@ -124,7 +127,6 @@ def test_statistics_grow_with_the_counts_and_do_not_overflow():
     assert large["chi2"].to_numpy() == pytest.approx(small["chi2"].to_numpy() * 1e5, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:M..TEC is inconclusive")
 @pytest.mark.parametrize("states", [1, 2])
 def test_p_values_are_uniform_under_the_model(states):
     tables = pd.concat(gof(simulate(seed, 4000, 5, states)).table for seed in range(60))

@@ -110,8 +110,9 @@ def doubts(result: GoodnessOfFit) -> dict[str, str]:
             messages[name] = (
                 f"{name} is inconclusive: its p-value of {pvalue:.2g} may be too small, as "
                 f"{boundary[name]} of its mixture weights are estimated at 0. With a degree of "
-                f"freedom for each of them it is {cautious:.2g}. The data are sparse for so many "
-                f"states: merge states, pass collapse=True, or use without({name!r})."
+                f"freedom for each of them it is {cautious:.2g}. The cause may be "
+                f"{LOOKS_FOR[name]}, or only data that are sparse for so many states. To tell, "
+                "merge states or pass collapse=True."
             )
     return messages
 
