@@ -40,18 +40,24 @@ def tidy_covariates(frame: pd.DataFrame, where: Where) -> pd.DataFrame:
 def _tidy(column: pd.Series, name: str, where: Where) -> Any:
     if name == "group" or isinstance(column.dtype, pd.CategoricalDtype):
         return factor(column, where)
-    if column.dtype.kind in "iuf":
-        dtype = np.int64 if column.dtype.kind == "i" and not column.hasnans else np.float64
-        if column.dtype.kind == "u" and not column.hasnans and column.max() < 2**63:
-            dtype = np.int64
-        return column.astype(dtype).to_numpy(copy=True)
+    if column.dtype.kind == "f":
+        return column.astype(np.float64).to_numpy(copy=True)
+    if column.dtype.kind in "iu" and not column.hasnans and column.max() < 2**63:
+        return column.astype(np.int64).to_numpy(copy=True)
     index, values = distinct(column)
     known = [value for value in values if not (isinstance(value, str) and not value)]
-    if all(isinstance(v, Real | Decimal) and not isinstance(v, bool) for v in known):
+    if all(map(_fits_float, known)):
         return np.array([np.nan if value == "" else float(value) for value in values])[index]
     if column.dtype.kind == "O":
         _doubt_factor(name, index, [str(value).strip() for value in values], where)
     return factor(column, where)
+
+
+def _fits_float(value: Any) -> bool:
+    """Whether a value is a number, and not a tag so long that a float would round it."""
+    if isinstance(value, int | np.integer):
+        return not isinstance(value, bool) and abs(int(value)) < 2**53
+    return isinstance(value, Real | Decimal)
 
 
 def factor(column: pd.Series, where: Where | None) -> pd.Categorical:
@@ -65,13 +71,12 @@ def factor(column: pd.Series, where: Where | None) -> pd.Categorical:
             f"column {show(column.name)}", [values[i] for i in rows], lambda i: place(rows[i])
         )
     labels = _level_labels(values)
-    levels = list(dict.fromkeys(_level_labels(list(column.cat.categories)) if given else labels))
+    levels = _level_labels(column.cat.categories.tolist()) if given else labels
     if len({type(level) for level in levels if level != ""}) > 1:
-        labels, levels = [str(v) for v in labels], list(dict.fromkeys(map(str, levels)))
-    levels = [level for level in levels if level != ""]
+        labels, levels = [str(label) for label in labels], [str(level) for level in levels]
+    levels = [level for level in dict.fromkeys(levels) if level != ""]
     levels = levels if given else natural_sort(levels)
-    number = {level: j for j, level in enumerate(levels)}
-    codes = np.array([number.get(label, -1) for label in labels], dtype=np.int32)
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
     return pd.Categorical.from_codes(codes[index], levels)
 
 

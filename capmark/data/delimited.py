@@ -46,6 +46,11 @@ def _separator(text: str) -> str:
             return "\t"
         return " " if 2 * sum(width > 1 for width in widths) > len(later) else ","
     decimal_commas = best == "," and not any(map(_NOT_DECIMAL.search, later))
+    commas = later[-1].count(",")
+    # Every row may have a semicolon in its text, but then the header has only the commas.
+    header = any(best not in line and line.count(",") == commas > 0 for line in lines)
+    if header and all(line.count(",") == commas and _NOT_DECIMAL.search(line) for line in later):
+        return ","
     if aligned and decimal_commas and ("," not in lines[0] or widths[0] > 2):
         return " "
     # Tabs and blanks may both have been used to line the columns up.

@@ -14,7 +14,7 @@ import pandas as pd
 from . import limits
 from .errors import DataError, Where, counted, first, show, warn
 from .labels import MISSING, as_text, check_levels, distinct, first_place, natural_sort
-from .numerals import NUMBER
+from .numerals import NUMBER, SCIENTIFIC
 
 Encoded = tuple[np.ndarray, tuple[str, ...]]
 
@@ -22,8 +22,9 @@ _CODES = "Write 0 for not seen, . for not looked for, or the event's code."
 _PLACEHOLDERS = MISSING | set("-–—−_") | {"--"}
 _PUNCTUATION = set(",;:'\"/\\|")
 _TRUTH = {"true": "1", "false": "0"}
+# Control characters, and full-width digits, whose zero would count as an encounter.
+_SLIP = re.compile(r"[\x00-\x1f\x7f]|^[０-９]$")
 _SEPARATOR = re.compile(r"[,\s]")
-_SCIENTIFIC = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 # The two ways of making a spreadsheet keep leading zeros.
 _GUARDED = re.compile(r"""'([^']*)'?|="(.*)\"""")
 
@@ -45,7 +46,7 @@ def number_events(texts: Sequence[str], place: Where) -> Encoded:
         if not text:
             raise DataError(f"{place(i)}: the history has an empty cell (missing value). {_CODES}")
         measurement = NUMBER.fullmatch(text) and not text.isalnum()
-        if text.lower() in _PLACEHOLDERS or measurement or not text.isprintable():
+        if text.lower() in _PLACEHOLDERS or measurement or _SLIP.search(text):
             raise DataError(f"{place(i)}: {show(text)} is not an event code. {_CODES}")
     check_levels("the event codes", texts, place)
     words = [text for text in found if not text.isdigit()]
@@ -96,7 +97,7 @@ def encode_strings(column: pd.Series, where: Where) -> Encoded:
     for i, text in enumerate(texts):
         if text in ("", "NA", "nan", "NaN"):
             raise DataError(f"{place(i)}: the history is empty. Fill it in, or remove the row.")
-        if "+" in text and _SCIENTIFIC.fullmatch(text):
+        if "+" in text and SCIENTIFIC.fullmatch(text):
             raise _lost_zeros(f"{place(i)}: the history {show(text)} is a rounded number.")
     if all(_SEPARATOR.search(text) for text in texts):
         cells = [_split(text) for text in texts]

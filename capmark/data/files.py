@@ -5,11 +5,12 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
 from . import limits
-from .errors import DataError
+from .errors import DataError, warn
 
 FilePath = str | os.PathLike[str]
 
@@ -29,6 +30,7 @@ _NOT_TEXT = {
     b"\x1f\x8b": "compressed, or an R data file. Unpack it, or export it as CSV",
     b"{\\rtf": "rich text. Save it as plain text",
 }
+_FOREIGN = re.compile(r"[\udc80-\udcff]{4}")
 _COMMENTS = re.compile(r"(/\*.*?(?:\*/|\Z)|//[^\n]*)", re.DOTALL)
 
 
@@ -76,12 +78,10 @@ def decode(raw: bytes, source: Source, encoding: str | None = None) -> str:
             raise DataError(
                 f"{source.at(line)}: the text is not valid {known}. Save the file again as UTF-8."
             ) from None
-        text = raw.decode("cp1252", "replace")
-        if "\ufffd" in text:  # one of the five bytes that Windows-1252 leaves out
-            text = raw.decode("latin-1")
-        source.notes.append("not UTF-8, so taken as Windows-1252")
+        text = _windows_text(raw, source)
     # Byte-order marks survive inside files that were joined; DOS editors end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if COMMENT in text:
         line = text.count("\n", 0, text.index(COMMENT)) + 1
@@ -90,6 +90,20 @@ def decode(raw: bytes, source: Source, encoding: str | None = None) -> str:
         raise DataError(f"{source.name} is empty. Check that it is the right file, and was saved.")
     limits.check_size(text.count("\n"), source=source.name)
     return text
+
+
+def _windows_text(raw: bytes, source: Source) -> str:
+    """Windows-1252, also among UTF-8, so that labels agree in both halves of a joined file."""
+    text = raw.decode("utf-8", "surrogateescape")
+    if foreign := _FOREIGN.search(text):
+        line = text.count("\n", 0, foreign.start()) + 1
+        warn(
+            f"{source.at(line)}: the text is neither UTF-8 nor likely to be Windows-1252, so "
+            "labels may be garbled. Save the file as UTF-8, or give read_table encoding=."
+        )
+    source.notes.append("not UTF-8, so taken as Windows-1252")
+    letters = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+    return text.translate(letters)
 
 
 def _marked_encoding(raw: bytes) -> str | None:

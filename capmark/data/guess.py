@@ -16,6 +16,7 @@ from .layout import Table
 from .numerals import is_whole, to_float
 from .occasions import numbered_run
 
+_AUTOMATIC = re.compile(r"(v|x|var|col|column)[ _.]?[01]", re.I)
 _DATE_LIKE = re.compile(r"\w+[-/. ]\w+[-/. ][0-9]+")
 # In this many rows, an occasion on which every animal was seen is not believable.
 _MANY_ROWS = 10
@@ -81,7 +82,21 @@ def _under_header(table: Table, names: list[str]) -> list[str]:
         odd = ~_matches(table.columns[name], r".?")
         if odd.any():
             raise _odd_cell(table, name, first(odd), f"[{show_all(series, 40)}]")
+    # R calls every column V1, V2, …, so there a shared stem proves nothing.
+    if _AUTOMATIC.fullmatch(series[0]) and _never_unseen(table, series):
+        raise DataError(
+            f"{table.header}: column {show(series[-1])} is never 0, so it may be a count or a "
+            f"covariate. List the occasions, as in history=[{show_all(series[:-1], 40)}], and "
+            "name any count with freq=."
+        )
     return series
+
+
+def _never_unseen(table: Table, history: list[Any]) -> bool:
+    """Whether the last column has no 0, in data where that is not believable of an occasion."""
+    *earlier, last = ({event_text(t) for t in table.columns[j].cat.categories} for j in history)
+    strange = len(table.body) >= _MANY_ROWS or bool(last - set().union(*earlier))
+    return len(history) > 2 and "0" not in last and strange
 
 
 def _without_header(table: Table, names: list[Any]) -> list[Any]:
@@ -121,10 +136,8 @@ def ask_for_counts(table: Table, history: list[Any], guessed: bool) -> None:
     columns = table.columns
     maybe = [j for j in columns if j not in history and _integers(columns[j])]
     cause = "holds whole numbers"
-    if not maybe and guessed and len(history) > 2:
-        *earlier, last = ({event_text(t) for t in columns[j].cat.categories} for j in history)
-        if "0" not in last and (len(table.body) >= _MANY_ROWS or last - set().union(*earlier)):
-            maybe, cause = history[-1:], "is never 0"
+    if not maybe and guessed and _never_unseen(table, history):
+        maybe, cause = history[-1:], "is never 0"
     if maybe:
         raise DataError(
             f"{table.body.at(0)}: the file has no header, and column {maybe[0]} (counting from 0) "

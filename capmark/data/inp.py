@@ -78,11 +78,16 @@ def read_inp(
     saved = read_header(comments, source)
     grid, comment = _records(text, source)
     numeric = int(grid.widths[0]) - 1
-    own_columns = bool(saved) and groups is None and covariates is None
-    if own_columns:
-        groups, covariates = saved["groups"], saved["covariates"]
     n_groups, factors = group_factors(stated.get("groups") if groups is None else groups)
     names = covariate_names(covariates)
+    own_columns = False
+    if saved:
+        n_saved, saved_factors = group_factors(saved["groups"])
+        saved_names = covariate_names(saved["covariates"])
+        own_columns = n_groups in (None, n_saved) and names in (None, saved_names)
+        if own_columns:
+            saved["levels"] = {k: v for k, v in saved["levels"].items() if k not in factors}
+            n_groups, factors, names = n_saved, saved_factors | factors, saved_names
     if not own_columns and "group" in (names or ()):
         raise DataError("covariates cannot name a column 'group', which numbers the count columns.")
     both_given = n_groups is not None and names is not None

@@ -13,11 +13,11 @@ import pandas as pd
 from .errors import DataError, Places, first, show
 from .events import packed
 from .files import FilePath, Source
-from .labels import plain
+from .labels import natural_sort, plain
 from .wide import Parts
 
 _OPENING = "/* capmark"
-_FIELDS = {
+_FIELDS: dict[str, Any] = {
     "groups": (int, dict),
     "covariates": list,
     "levels": dict,
@@ -38,7 +38,7 @@ def write_inp(parts: Parts, path: FilePath) -> None:
             )
     table = parts.covariates
     factors = [name for name in table if isinstance(table[name].dtype, pd.CategoricalDtype)]
-    labelled = "label" in factors and all(map(_fits_comment, table["label"].cat.categories))
+    labelled = "label" in factors and _fits_comments(table["label"])
     group, n_groups, groups = _groups(table[[f for f in factors if f != "label"]])
     names = [n for n in table if n not in groups and not (labelled and n == "label")]
     header = {
@@ -69,8 +69,11 @@ def write_inp(parts: Parts, path: FilePath) -> None:
     Path(path).expanduser().write_text(text, encoding="utf-8")
 
 
-def _fits_comment(label: Any) -> bool:
-    return isinstance(label, str) and label.isprintable() and "*" not in label
+def _fits_comments(labels: pd.Series) -> bool:
+    """Whether the labels, and their order, would come back from the records' comments."""
+    levels = labels.cat.categories.tolist()
+    texts = all(isinstance(text, str) and text.isprintable() and "*" not in text for text in levels)
+    return texts and 0 < labels.nunique() == len(levels) and levels == natural_sort(levels)
 
 
 def _levels(column: pd.Series) -> list[Any]:

@@ -18,10 +18,9 @@ from .errors import DataError, Where, first, show, show_all
 # What R, spreadsheets and databases write for a missing value, in lower case.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 
-_DIGITS = re.compile(r"([0-9]+)")
+_DIGITS = re.compile(r"0*([0-9]+)")
 _DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _WHOLE = re.compile(r"([+-]?[0-9]+)[.,]0+")
-_MASK_DIGITS = str.maketrans("123456789", "0" * 9)
 
 
 def natural_key(label: Any) -> tuple[Any, ...]:
@@ -29,20 +28,21 @@ def natural_key(label: Any) -> tuple[Any, ...]:
     text = str(label)
     if isinstance(label, Real) or _DECIMAL.fullmatch(text):
         return (0, float(text if isinstance(label, str) else label), text)
-    parts: list[Any] = _DIGITS.split(text.casefold())
-    # Length and then digits is the order by value, for a run of any length.
-    parts[1::2] = [(len(run.lstrip("0")), run.lstrip("0")) for run in parts[1::2]]
-    return (1, parts, text)
+    return (1, _text_key(text))
+
+
+def _text_key(text: str) -> str:
+    # Its length and then its digits put a run of any size in order of value.
+    spelled = _DIGITS.sub(lambda run: f"\0{chr(min(len(run[1]), 255))}{run[1]}", text.casefold())
+    return f"{spelled}\0\0{text}"
 
 
 def natural_sort(labels: Iterable[Any]) -> list[Any]:
     """Sort by `natural_key`."""
     labels = list(labels)
-    if labels and all(isinstance(label, str) for label in labels):
-        # A million ring numbers of one shape sort as plain text, ten times faster.
-        shapes = {label.translate(_MASK_DIGITS) for label in labels}
-        if len(shapes) == 1 and not labels[0].startswith("-"):
-            return sorted(labels)
+    # A million ring numbers sort several times faster by a key that is one string.
+    if all(isinstance(label, str) and not _DECIMAL.fullmatch(label) for label in labels):
+        return sorted(labels, key=_text_key)
     return sorted(labels, key=natural_key)
 
 
@@ -54,6 +54,10 @@ def fold(label: Any) -> str:
 def check_levels(name: str, labels: Iterable[Any], where: Where | None = None) -> None:
     """Refuse labels that differ only by case or spaces. `where` gives the place of the i-th."""
     labels = list(labels)
+    # Folding them all at once is the quick way to see that no two are alike.
+    joined = "\0".join(map(str, labels))
+    if joined.count("\0") + 1 == len(labels) == len(set(fold(joined).split("\0"))):
+        return
     known: dict[str, int] = {}
     for i, label in enumerate(labels):
         j = known.setdefault(fold(label), i)

@@ -16,6 +16,8 @@ from .occasions import numbered_run
 
 _MOST_TITLES = 50
 _SAMPLE = 200
+_MOST_VOTES = 200
+_YEAR = re.compile(r"(18|19|20)[0-9]{2}")
 _WORD = re.compile(r"[^\W\d_]{2}")
 _HISTORY = re.compile(r"[0-9A-Za-z.]*[0.][0-9A-Za-z.]*")
 _RAGGED = (
@@ -92,7 +94,7 @@ def _named_row(grid: Grid, wanted: Sequence[str]) -> int | None:
         row = grid.row(i)
         if keys <= set(map(fold, row)) and not row[0].startswith("#"):
             # Further down, CH may as well be a country or a history in a file with no header.
-            return i if i == 0 or _is_header(grid, i) or not _like_data(grid.row(0)) else None
+            return i if i == 0 or _names_columns(grid, i) or not _like_data(grid.row(0)) else None
         if _like_data(row) and sum(map(bool, row)) > 1:
             return None
     return None
@@ -112,37 +114,44 @@ def _is_title(grid: Grid, i: int) -> bool:
         return False
     width = grid.take(slice(i + 1, i + _SAMPLE)).usual_width()
     sparse = 2 * sum(map(bool, row)) <= width and not any(row[(width + 1) // 2 :])
-    if sparse and len(grid) > i + 2:
-        # A row of data with empty cells starts as the rows below it do.
-        sparse = sum(map(bool, row)) == 1 or _is_header(grid, i + 1) or len(row) < width
-    comment = row[0].startswith(("#", "/*")) and (len(row) != width or sparse)
-    return comment or sparse or (len(grid) > i + 2 and _is_header(grid, i + 1))
-
-
-def _is_header(grid: Grid, i: int) -> bool:
-    """Whether row i differs in kind from the rows below it."""
-    row = [as_text(cell) for cell in grid.row(i)]
-    sample = grid.take(slice(i + 1, i + _SAMPLE))
-    if not len(sample):
-        return not _like_data(row)
-    below = [[as_text(w) for w in grid.words[sample.numbers(j)] if w] for j in range(len(row))]
-    if _counts_occasions(row, below, grid, i):
+    if sum(map(bool, row)) == 1 and sparse:
         return True
-    votes = [_differs(cell, cells) for cell, cells in zip(row, below, strict=True)]
+    if row[0].startswith(("#", "/*")) and len(row) != width:
+        return True
+    return (sparse and len(row) < width) or (len(grid) > i + 2 and _names_columns(grid, i + 1))
+
+
+def _votes(grid: Grid, i: int) -> tuple[list[str], list[list[str]], list[bool | None]]:
+    """Row i, the values below each of its cells, and whether each cell looks like their name."""
+    row = [as_text(cell) for cell in grid.row(i)[:_MOST_VOTES]]
+    sample = grid.take(slice(i + 1, i + _SAMPLE))
+    below = [[as_text(w) for w in grid.words[sample.numbers(j)] if w] for j in range(len(row))]
+    return row, below, list(map(_differs, row, below))
+
+
+def _names_columns(grid: Grid, i: int) -> bool:
+    """Whether most of row i differs in kind from the rows below it."""
+    votes = _votes(grid, i)[2]
     return votes.count(True) > votes.count(False)
 
 
-def _counts_occasions(row: list[str], below: list[list[str]], grid: Grid, i: int) -> bool:
-    """Whether the row numbers the occasions 1, 2, 3, …, which could also be a history."""
+def _is_header(grid: Grid, i: int) -> bool:
+    if i == len(grid) - 1:
+        return not _like_data(grid.row(i))
+    return _names_columns(grid, i) or _numbers_occasions(grid, i)
+
+
+def _numbers_occasions(grid: Grid, i: int) -> bool:
+    """Whether row i numbers the occasions 1, 2, 3, …, which could also be a history."""
+    row, below, votes = _votes(grid, i)
     start = next((j for j, cell in enumerate(row) if cell.isdigit()), len(row))
     numbers = numbered_run(row[start:])
     run = next((k for k, n in enumerate(numbers) if n != numbers[0] + k), len(numbers))
-    rest = row[start + run :]
-    if run < 3 or (rest and rest[0].isdigit() and len(rest[0]) == 1):
+    others = votes[:start] + votes[start + run :]
+    if run < 3 or others.count(False) > others.count(True):
         return False
-    if row[start + run - 1] not in {cell for cells in below[start:][:run] for cell in cells}:
-        return True
-    if any(map(_differs, row[:start] + rest, below[:start] + below[start + run :])):
+    codes = {cell for cells in below[start : start + run] for cell in cells}
+    if True in others or len(set(row[start : start + run]) - codes) > 1:
         return True
     raise DataError(
         f"{grid.at(i)}: {show(' '.join(row))} may number the occasions or be a history. Give "
@@ -159,9 +168,11 @@ def _differs(cell: str, below: list[str]) -> bool | None:
         return False
     short = 2 * sum(len(value) == 1 for value in below) > len(below)
     if 2 * sum(map(looks_numeric, below)) > len(below):
-        return not looks_numeric(cell) or (short and len(cell) > 1)
+        # A large count above small ones is no header, but a year above single digits is.
+        digits = 10 * sum(len(value) == 1 for value in below) >= 8 * len(below)
+        return not looks_numeric(cell) or (digits and bool(_YEAR.fullmatch(cell)))
     if short:
         return len(cell) > 1
-    if all(any(map(str.isdigit, value)) for value in below):
+    if 2 * sum(any(map(str.isdigit, value)) for value in below) > len(below):
         return not any(map(str.isdigit, cell)) and not set(cell) <= set("".join(below))
     return None

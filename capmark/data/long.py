@@ -54,6 +54,8 @@ def from_long(
             f"{places(first(ids.isna()))}: the animal's identifier is missing (column "
             f"{show(ids.name)}). Fill it in, or remove the row."
         )
+    if ids.dtype.kind == "f" and (ids.abs() >= 2**53).any():
+        raise rounded_id(places(first(ids.abs() >= 2**53)))
     animal = pd.factorize(ids)[0]
     starts = np.unique(animal, return_index=True)[1]
     limits.check_size(len(starts), len(labels))
@@ -91,6 +93,13 @@ def from_long(
     freq = np.ones(len(starts), dtype=np.int64)
     places = places.take(starts)
     return Parts(codes, events, freq, covariates, labels, lengths, places, tuple(notes))
+
+
+def rounded_id(place: str) -> DataError:
+    return DataError(
+        f"{place}: the animal's identifier is a rounded number, so different animals may now "
+        "share one. Read or export that column of the original as text."
+    )
 
 
 def find_keys(columns: list[Any], keys: dict[str, Any], source: str = "") -> dict[str, Any]:

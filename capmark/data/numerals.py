@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,11 @@ from .errors import DataError, Where, first, show
 from .labels import MISSING, distinct, first_place
 
 NUMBER = re.compile(r"[+\-−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+# How a spreadsheet saves a long number, less its last digits.
+SCIENTIFIC = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 NO_NUMBER = MISSING | {".", "-", "–", "—", "?", "none", "#div/0!", "#value!"}
 
+_PLAIN = re.compile(r"[-+0-9.eE]*")
 _THOUSANDS = re.compile(r"[+\-−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[+\-−]?[1-9][0-9]{0,2}([.,'’\s])[0-9]{3}(?:\1[0-9]{3})*(?:[.,][0-9]+)?")
 
@@ -21,6 +25,13 @@ _GROUPED = re.compile(r"[+\-−]?[1-9][0-9]{0,2}([.,'’\s])[0-9]{3}(?:\1[0-9]{3
 def to_float(text: str) -> float:
     """The number that a text spells with either decimal mark, or NaN."""
     return float(text.replace(",", ".").replace("−", "-")) if NUMBER.fullmatch(text) else np.nan
+
+
+def _to_floats(texts: list[str]) -> np.ndarray:
+    if _PLAIN.fullmatch("".join(texts)):
+        with suppress(ValueError):
+            return np.array([float(text or "nan") for text in texts])
+    return np.array([to_float(text) for text in texts])
 
 
 def looks_numeric(text: str) -> bool:
@@ -43,7 +54,7 @@ def read_counts(column: pd.Series, where: Where) -> np.ndarray:
     index, values = distinct(column)
     place = first_place(index, where)
     texts = [str(value).strip() for value in values]
-    numbers = np.array([to_float(text) for text in texts])
+    numbers = _to_floats(texts)
     bad = ~is_whole(numbers)
     # Among plain counts 1.000 is more likely a thousand than a one.
     doubtful = np.array([bool(_THOUSANDS.fullmatch(text)) for text in texts], dtype=bool)
@@ -52,6 +63,8 @@ def read_counts(column: pd.Series, where: Where) -> np.ndarray:
     if bad.any():
         text = texts[first(bad)]
         cause = f"{show(text)} is not a whole number" if text else "is missing"
+        if _GROUPED.fullmatch(text):
+            cause = f"{show(text)} has a decimal mark or a thousands separator"
         raise DataError(
             f"{place(first(bad))}: the count {cause} (column {show(column.name)}). Write the "
             "number of animals in plain digits, negative for losses on capture."
@@ -89,7 +102,7 @@ def read_numbers(
                     'thousands separator. Give read_table decimal="," or decimal=".", or write '
                     "the numbers with a decimal point and no separator."
                 )
-    numbers = np.array([to_float(text) for text in spelled])
+    numbers = _to_floats(spelled)
     for i in np.flatnonzero(~np.isfinite(numbers)).tolist():
         if texts[i].lower() not in NO_NUMBER:
             hint = " If it has a thousands separator, remove that or give read_table decimal=."

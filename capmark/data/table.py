@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,18 +11,20 @@ import pandas as pd
 
 from .covariates import factor, infer_type, without_missing
 from .delimited import split_text
-from .errors import DataError, counted, show, show_all
+from .errors import DataError, Where, counted, show, show_all
 from .excel import read_sheet
 from .files import FilePath, decode, read_bytes
 from .groups import covariate_names
 from .guess import ask_for_counts, guess_history
 from .histories import Histories
-from .labels import as_list, as_text, distinct, find_column, is_position, match_column
+from .labels import as_list, distinct, find_column, first_place, is_position, match_column
 from .layout import Table, find_table
-from .long import find_keys, from_long
-from .numerals import decimal_mark, read_counts
+from .long import find_keys, from_long, rounded_id
+from .numerals import SCIENTIFIC, decimal_mark, read_counts
 from .occasions import header_labels
 from .wide import assemble, doubt_counts, find_counts, find_history
+
+_PLAIN_INTEGER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 
 def read_table(
@@ -111,13 +114,7 @@ def read_table(
         )
     kept = covariate_names(covariates)
     if is_long:
-        keys = {key: _resolve(table, [name])[0] for key, name in keys.items()}
-        keys = find_keys(list(table.columns), keys, source.name)
-        frame = _covariates(table, list(keys.values()), kept, decimal, sep)
-        for key, name in list(keys.items()):
-            column = table.columns[name]
-            keys[key] = name if table.header else key
-            frame.insert(0, keys[key], _ids(column) if key == "id" else column.astype(object))
+        frame, keys = _long_frame(table, keys, kept, decimal, sep)
         parts = from_long(frame, keys, occasions, intervals, table.body.places, dayfirst)
         return Histories._of(parts, source.notes)
 
@@ -174,7 +171,7 @@ def _covariates(
     """The columns that are left, as numbers or text."""
     source = table.body.source
     left = [name for name in table.columns if name not in used]
-    names = left if table.header else [f"column{j}" for j in left]
+    names: list[Any] = left if table.header else [f"column{j}" for j in left]
     if kept is not None and table.header:
         names = [find_column(left, name, "covariates", source.name) for name in kept]
         if dropped := [name for name in left if name not in names]:
@@ -198,12 +195,29 @@ def _covariates(
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table.body)))
 
 
-def _ids(column: pd.Series) -> Any:
+def _long_frame(
+    table: Table, keys: dict[str, Any], kept: list[str] | None, decimal: str | None, sep: str | None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table as `from_long` takes it, and the names of its key columns there."""
+    keys = dict(zip(keys, _resolve(table, list(keys.values())), strict=True))
+    keys = find_keys(list(table.columns), keys, table.body.source.name)
+    frame = _covariates(table, list(keys.values()), kept, decimal, sep)
+    names = {key: name if table.header else key for key, name in keys.items()}
+    for key, name in names.items():
+        column = table.columns[keys[key]]
+        values = _ids(column, table.body.places) if key == "id" else column.astype(object)
+        frame.insert(0, name, values, allow_duplicates=True)
+    return frame, names
+
+
+def _ids(column: pd.Series, where: Where) -> Any:
     """Identifiers stay text unless all are plain integers: ``1E5`` and ``007`` are ring codes."""
     index, values = distinct(without_missing(column))
-    texts = [as_text(value) for value in values]
-    if all(
-        text.isascii() and text.isdigit() and text[0] != "0" and len(text) < 19 for text in texts
-    ):
+    # Only a zero after the mark is dropped: 3.10 and 3.100 are different tags.
+    texts = [value.removesuffix(".0") for value in values]
+    for i, text in enumerate(texts):
+        if "+" in text and SCIENTIFIC.fullmatch(text):
+            raise rounded_id(first_place(index, where)(i))
+    if all(map(_PLAIN_INTEGER.fullmatch, texts)):
         return np.array(texts, dtype=np.int64)[index]
-    return factor(pd.Series(np.array(texts, dtype=object)[index], dtype=object), None)
+    return factor(pd.Series(texts, dtype=object), None)[index]

@@ -1,0 +1,109 @@
+import pytest
+
+from capmark.data import DataError, read_biomeco, read_headed, read_pat
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HEADED = "H: S: RC: COV:mass $COV:nest\n102 5 0 1.5 10\n/* a\nnote */\n011 2 -1 2 9\n"
+BIOMECO = "2 4\n$\n$\n1 0 2 15\n0 1 1 -2\n"
+PAT = """%%%% VERSION 2.0 %%%%%%
+3
+%%%% Initial state %%%%%%
+1
+1 2
+p *
+%%%% Transition %%%%%%
+2
+2 2 first step
+s *
+- *
+2 2 first step
+* -
+- *
+%%%% Event %%%%%%
+1
+2 2 E
+* b
+* -
+"""
+
+
+@pytest.fixture
+def file(tmp_path):
+    def file(text):
+        (tmp_path / "birds.txt").write_text(text)
+        return tmp_path / "birds.txt"
+
+    return file
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        HEADED,
+        HEADED.replace(" ", "\t"),
+        HEADED.replace(" ", "\t", 6),
+        HEADED.replace(" ", ";").replace(".", ","),
+        "/* title */\n" + HEADED.replace("-1", "1").lower(),
+        HEADED.replace("H:", "H:a H: H:c").replace("102", "1 0 2").replace("011", "0 1 1"),
+    ],
+)
+def test_headed(file, text):
+    data = read_headed(file(text))
+    assert data.to_frame().values.tolist() == [["102", 5, 1.5, "10"], ["011", -2, 2, "9"]]
+    assert list(data.covariates["nest"].cat.categories) == ["9", "10"]
+
+
+def test_headed_years_groups_and_labels_with_blanks(file):
+    data = read_headed(file("H:1984\tH:1985\tS:\tS:\t$COV:site\n1\t12\t3\t4\tLe Cap\n"))
+    assert data.occasions == (1984, 1985)
+    assert data.to_frame().values.tolist() == [["1,12", 3, 1, "Le Cap"], ["1,12", 4, 2, "Le Cap"]]
+    assert read_headed(file("H:\n01\n11\n")).freq.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("labels", ["$\n$", "rows.txt\n1 2 3 n", "\n", "\n$\n\n$\n"])
+def test_biomeco(file, labels):
+    data = read_biomeco(file(BIOMECO.replace("$\n$", labels)))
+    assert data.to_frame().values.tolist() == [["102", 15, 1], ["011", -2, 1]]
+
+
+@pytest.mark.parametrize("options", [{"groups": {"sex": ["M", "F"]}}, {"occasions": [1, 2]}])
+def test_biomeco_groups(file, options):
+    data = read_biomeco(file("2 4\n$\n$\n1 0 7 0\n1 1 0 3\n"), **options)
+    assert data.to_frame().iloc[:, :3].values.tolist() == [["10", 7, 1], ["11", 3, 2]]
+
+
+def test_pat(file):
+    assert read_pat(file(PAT)) == {
+        "initial": [("initial", "p *")],
+        "transition": [("first step", "s *; - *"), ("first step_2", "* -; - *")],
+        "event": [("E", "* b; * -")],
+    }
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "message"),
+    [
+        (read_headed, HEADED.replace("S:", "N:"), "line 1.*'N:' is not a heading"),
+        (read_headed, "S:\n1\n", "needs an H:"),
+        (read_headed, "H: S:\n", "no rows"),
+        (read_headed, HEADED.replace(" 9", ""), "line 5.*4 values"),
+        (read_headed, HEADED.replace("5 0", "5 1"), "line 5.*RC:"),
+        (read_headed, HEADED.replace("1.5", "big"), r"line 2.*\$COV:mass"),
+        (read_biomeco, "1 0 1 5\n", "numbers of rows and columns"),
+        (read_biomeco, BIOMECO.replace("2 4", "3 4"), "3 rows, but 2"),
+        (read_biomeco, BIOMECO.replace("$\n", ""), "label lines"),
+        (read_biomeco, BIOMECO.replace(" -2", ""), "line 5.*3 values"),
+        (read_biomeco, "2 4\n$\n$\n1 0 1 0\n1 1 0 1\n", "line 4.*groups=2"),
+        (read_biomeco, "2 4\n$\n$\n1 0 12 9\n1 1 5 1\n", "groups=2"),
+        (read_pat, PAT.replace("s *", "s * -"), "line 10.*3 symbols"),
+        (read_pat, PAT.replace("s *", "0.5 *"), "line 10.*'0.5'"),
+        (read_pat, PAT[:-4], "ends here"),
+        (read_pat, PAT + "* -\n", "line 20.*follows"),
+        (read_pat, "2\n", "starts with 3"),
+        (read_pat, "3\n1\n999999 2\n", "limit"),
+    ],
+)
+def test_faults_are_named(file, reader, text, message):
+    with pytest.raises(DataError, match=message):
+        reader(file(text))
