@@ -51,7 +51,8 @@ def _separator(text: str) -> str:
     header = any(best not in line and line.count(",") == commas > 0 for line in lines)
     if header and all(line.count(",") == commas and _NOT_DECIMAL.search(line) for line in later):
         return ","
-    if aligned and decimal_commas and ("," not in lines[0] or widths[0] > 2):
+    packed = all(line.split()[0].isdigit() for line in later)
+    if aligned and decimal_commas and (packed or widths[0] > 2 or "," not in lines[0]):
         return " "
     # Tabs and blanks may both have been used to line the columns up.
     if best == "\t" and aligned and len({line.count("\t") for line in later}) > 1:

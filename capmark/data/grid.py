@@ -106,6 +106,9 @@ class Grid:
         """Refuse a row that is short of `width` cells, or that has something beyond them."""
         mend_size = "Keep only the columns that a model needs."
         limits.check_limit(width, limits.MAX_COLUMNS, "columns", mend_size, self.source.name)
+        # Too many occasions show in the first row, long before their columns are all built.
+        short = [len(cell) == 1 for cell in self.row(0)]
+        limits.check_size(1, [*short, False].index(False), self.source.name)
         wrong = self.widths < width
         long = np.flatnonzero(self.widths > width)
         if len(long):

@@ -118,6 +118,10 @@ def _is_title(grid: Grid, i: int) -> bool:
         return True
     if row[0].startswith(("#", "/*")) and len(row) != width:
         return True
+    # Words that do not line up with the columns, and number no occasions, name no columns.
+    numbered = any(len(numbered_run(row[j : j + 2])) == 2 for j in range(len(row)))
+    if len(row) != width and not numbered and _names_columns(grid, i):
+        return True
     return (sparse and len(row) < width) or (len(grid) > i + 2 and _names_columns(grid, i + 1))
 
 

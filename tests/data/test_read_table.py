@@ -91,6 +91,7 @@ def test_no_header(read):
         ("year1,year2,year3\n1,2,3\n1,0,0\n1,1,0\n0,1,1\n", {}),
         ("0,1,2,15\n1,0,0,2\n1,1,0,1\n0,2,1,1\n", {"freq": 3}),
         ("1,2,3\n1,0,0\n2,1,0\n0,3,1\n", {"header": False}),
+        ("Gulls of Agde, 1981\n1 0 1\n1 0 0\n1 1 0\n0 1 1\n", {}),
     ],
 )
 def test_the_first_row_of_data_is_never_lost(read, content, options):
@@ -119,6 +120,7 @@ def test_column_types(read):
     ("content", "options", "mass"),
     [
         ("ch;mass\n10;1,234\n", {}, 1.234),
+        ("10 1,5\n11 2,5\n", {"covariates": ["mass"]}, 1.5),
         ("ch,mass\n10,1.234\n", {}, 1.234),
         ("ch;mass\n10;1.234\n11;0.5\n", {}, 1.234),
         ('ch,mass\n10,"1,234"\n', {"decimal": "."}, 1234),
@@ -144,6 +146,7 @@ def test_decimal_marks(read, content, options, mass):
         ("ch,sex\n10,M\nch,sex\n11,F\n", {}, "line 3.*repeated"),
         ("ch,x,x\n10,1,2\n", {}, "two columns"),
         ("ch,sex\n", {}, "no rows"),
+        pytest.param("1," * 9999 + "0", {}, "10,000 occasions", id="too wide"),
         ("ch\n1011\n11\n", {}, "line 3.*leading zeros"),
         ("ch,sex\n10,M\n11,m\n", {}, "line 2.*line 3.*case or spaces"),
         ("ch,mass\n10,1.5\n11,2.5\n01,3g\n", {}, "line 4.*'3g'"),
