@@ -1,1 +1,10 @@
-"""Capture–recapture models for the encounter histories of marked animals."""
+"""Survival, dispersal and recruitment from the encounter histories of marked animals."""
+
+from capmark._version import __version__
+from capmark.data import DataError, Histories, read_biomeco, read_headed, read_inp, read_table
+from capmark.formula.errors import FormulaError
+from capmark.inference.gof import gof
+from capmark.inference.results import Results
+from capmark.models.multievent import Multievent, read_pat
+from capmark.models.multistate import CJS, Multistate
+from capmark.models.step import Step

@@ -1,0 +1,95 @@
+"""Users' own functions of the estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from capmark.inference.quantity import Quantity, Values
+from capmark.inference.uncertainty import Assessment
+
+if TYPE_CHECKING:
+    from capmark.inference.results import Results
+
+
+def indexed(labels: pd.DataFrame, values: np.ndarray) -> Any:
+    """Estimates as a user's function sees them."""
+    if not labels.shape[1]:
+        return float(values[0])
+    plain = labels.astype(object)
+    return pd.Series(values, pd.MultiIndex.from_frame(plain) if plain.shape[1] > 1 else pd.Index(plain.iloc[:, 0]))
+
+
+class Estimates:
+    """The argument of a user's function: estimates by name, as attributes too."""
+
+    def __init__(self, look_up: Callable[[str], Any]) -> None:
+        self._look_up = look_up
+
+    def __getitem__(self, name: str) -> Any:
+        return self._look_up(name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._look_up(name)
+
+
+def as_series(result: Any) -> pd.Series:
+    try:
+        if isinstance(result, pd.Series | Mapping):
+            return pd.Series(result).astype(float)
+        return pd.Series(np.ravel(np.asarray(result, float)))
+    except (TypeError, ValueError):
+        raise ValueError("The function must return a number, or an array, dict or Series of them.") from None
+
+
+def assess(fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: Any = None) -> Assessment:
+    """A function of the estimates at the optimum. `quantity_of` gives each name's table."""
+    parameters, quantities = fit.model._parameters, {}
+
+    def call(theta: np.ndarray, linear: dict[str, Any], step: np.ndarray) -> pd.Series:
+        def look_up(name: str) -> Any:
+            if name in parameters.names:
+                return parameters.natural(theta + step)[parameters.names.index(name)]
+            if name not in quantities:
+                quantities[name] = (quantity_of or fit._quantity)(name, at)
+            if name not in linear:
+                linear[name] = quantities[name](theta)
+            values = linear[name]
+            return indexed(quantities[name].labels, values.estimate + values.rate * (values.slope @ step))
+
+        return as_series(function(Estimates(look_up)))
+
+    def evaluate(theta: np.ndarray, rows: np.ndarray) -> Values:
+        linear: dict[str, Any] = {}
+        centre = call(theta, linear, 0 * theta).to_numpy()
+        columns = [
+            (call(theta, linear, h).to_numpy() - call(theta, linear, -h).to_numpy()) / 2e-5
+            for h in 1e-5 * np.eye(len(theta))
+        ]
+        slope = np.array(columns).reshape(len(theta), len(centre)).T
+        return Values(centre[rows], centre[rows], slope[rows], np.ones(len(rows)))
+
+    theta = fit._optimum.theta
+    first = call(theta, {}, 0 * theta)
+    if not np.isfinite(first).all():
+        raise ValueError("The function gave a value that is not finite. Check the labels that it uses.")
+    unbounded, no = np.full(len(first), np.inf), np.zeros(len(first), bool)
+    found = fit._uncertainty.assess(Quantity(pd.DataFrame(index=range(len(first))), evaluate, -unbounded, unbounded, no))
+    # It is on a boundary if it no longer moves with the parameters, though elsewhere it would.
+    still = np.linalg.norm(found.values.slope, axis=1)
+    elsewhere = np.linalg.norm(found.quantity(fit._optimum.generic).slope, axis=1)
+    fixed, boundary = (elsewhere == 0) & (still == 0), still < 1e-5 * elsewhere
+    quantity = replace(found.quantity, labels=pd.DataFrame({"(index)": list(first.index)}), fixed=fixed)
+    quantity.labels.attrs["index"] = first.index
+    return replace(found, quantity=quantity, boundary=boundary, identifiable=found.identifiable | boundary)
+
+
+def table(found: Assessment, alpha: float) -> pd.DataFrame:
+    index = found.quantity.labels.attrs["index"]
+    return found.table(alpha).drop(columns="(index)").set_axis(index)

@@ -1,0 +1,102 @@
+"""Things that are estimated: functions of the parameters, each with a range."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+
+class Values(NamedTuple):
+    """Some rows of a quantity. `link` is a logit within a range, and a log above a lower limit."""
+
+    estimate: np.ndarray
+    link: np.ndarray
+    slope: np.ndarray  # of the link, [row, parameter]
+    rate: np.ndarray  # of the estimate with the link
+
+    @classmethod
+    def within(cls, low: np.ndarray, below: np.ndarray, above: np.ndarray, jacobian: np.ndarray) -> Values:
+        """From the distances to both limits, each of which keeps its accuracy when it is tiny."""
+        bounded = np.isfinite(above)
+        near, far = np.maximum(below, 1e-300), np.maximum(np.where(bounded, above, 1.0), 1e-300)
+        rate = near * np.where(bounded, far / (near + far), 1.0)
+        return cls(low + below, np.log(near) - np.log(far), jacobian / rate[:, None], rate)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A table of estimates as a function of the working parameters.
+
+    `evaluate` takes the parameters and the rows that are wanted. `edge`, if given, says which rows
+    are on a boundary that the parameters reach at a finite value. `shown` is the labels that tell
+    the rows apart for a user; the others let tables of different models be joined.
+    """
+
+    labels: pd.DataFrame
+    evaluate: Callable[[np.ndarray, np.ndarray], Values]
+    low: np.ndarray
+    high: np.ndarray
+    fixed: np.ndarray
+    edge: Callable[[np.ndarray], np.ndarray] | None = None
+    shown: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __call__(self, theta: np.ndarray) -> Values:
+        return self.evaluate(theta, np.arange(len(self)))
+
+    def take(self, rows: np.ndarray, labels: pd.DataFrame | None = None) -> Quantity:
+        edge = self.edge
+        return Quantity(
+            (self.labels.iloc[rows] if labels is None else labels).reset_index(drop=True),
+            lambda theta, wanted: self.evaluate(theta, rows[wanted]),
+            self.low[rows],
+            self.high[rows],
+            self.fixed[rows],
+            None if edge is None else lambda theta: edge(theta)[rows],
+            self.shown,
+        )
+
+
+def from_link(link: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        within = low + (high - low) * special.expit(link)
+        return np.where(np.isfinite(high), within, np.where(np.isfinite(low), low + np.exp(link), link))
+
+
+def first_of_each(labels: pd.DataFrame, shown: list[str]) -> np.ndarray:
+    """The first row with each value of the shown labels."""
+    return np.flatnonzero(~labels.duplicated(shown)) if shown else np.arange(min(len(labels), 1))
+
+
+def pool_ages(labels: pd.DataFrame, signature: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+    """Merge the oldest ages into one, such as ``2+``, where their rows are all the same.
+
+    Returns the rows that are kept, and their labels.
+    """
+    rows = np.arange(len(labels))
+    if "a" not in labels or not len(labels):
+        return rows, labels
+    age = labels["a"].cat.codes.to_numpy()
+    rest = [key for key in labels if key != "a"]
+    series = labels.groupby(rest, observed=True, dropna=False).ngroup().to_numpy() if rest else 0 * rows
+    order = np.lexsort([age, series])
+    changes = (np.diff(series[order]) == 0) & ~np.isclose(
+        signature[order][1:], signature[order][:-1], rtol=1e-11, atol=0
+    )
+    # A series that starts late is no change, but must not be shown as starting earlier.
+    starts = order[np.append(True, np.diff(series[order]) != 0)]
+    last = max(age[order][1:][changes].max(initial=0), age[starts].max())
+    if last == age.max():
+        return rows, labels
+    levels = list(labels["a"].cat.categories[: last + 1])
+    levels[-1] = f"{levels[-1]}+"
+    pooled = labels.assign(a=pd.Categorical.from_codes(np.minimum(age, last), pd.Index(levels, dtype=object)))
+    rows = np.flatnonzero(~pooled.duplicated())
+    return rows, pooled.iloc[rows]

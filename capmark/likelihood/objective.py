@@ -1,0 +1,72 @@
+"""The log-likelihood as the optimiser sees it, and its form for fixed effects."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from capmark.likelihood.engine import Engine
+
+_CHEAP = 40_000_000  # work up to which a Hessian at every step is quicker than more steps
+
+
+class Objective(ABC):
+    """A log-likelihood in working coordinates."""
+
+    n_params: int
+    refresh: int = 1  # the steps of the optimiser that are worth one exact Hessian
+    noise: float = 0.0  # of the Hessian, where it is not exact
+    work: float = 0.0  # for one gradient, in doubles touched
+
+    @abstractmethod
+    def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient."""
+
+    @abstractmethod
+    def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log-likelihood, its gradient and its Hessian."""
+
+    @abstractmethod
+    def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
+        """The derivatives of log-probabilities that between them fix the likelihood."""
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.gradient(theta)[0]
+
+    def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
+        """A Hessian that is good enough to start from."""
+        return self.hessian(theta)[2]
+
+
+def refresh_interval(engine: Engine, work: float) -> int:
+    """How often to take an exact Hessian, when it costs about a gradient for each column."""
+    return 1 if work * engine.n_columns <= _CHEAP or engine.n_columns <= 8 else 2 * engine.n_columns
+
+
+class Fixed(Objective):
+    """The log-likelihood of independent animals. `counts` is the animals in each row."""
+
+    def __init__(self, engine: Engine, counts: np.ndarray) -> None:
+        self.engine, self.n_params, self.work = engine, engine.n_columns, engine.plan.work
+        self.weights = (engine.counts.T @ counts)[:, None]
+        self.refresh = refresh_interval(engine, self.work)
+
+    def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        log, gradient = self.engine.gradient(theta, self.weights)
+        return float(np.sum(self.weights * log)), gradient
+
+    def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        found = self.engine.curvature(theta, self.weights)
+        return float(np.sum(self.weights * found.log)), found.gradient, found.hessian
+
+    def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
+        return self.engine.curvature(theta, None, scores=True).scores[:, 0]
+
+    def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
+        if self.n_params <= 48:
+            return self.hessian(theta)[2]
+        # Scores summed with random signs have the information as their variance.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (16, *self.weights.shape))
+        draws = [self.engine.gradient(theta, sign * np.sqrt(self.weights))[1] for sign in signs]
+        return -np.diag(np.mean(np.square(draws), axis=0) + 0.01)

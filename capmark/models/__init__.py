@@ -1,0 +1,1 @@
+"""Multievent, and the thin classes that build its steps."""

@@ -1,0 +1,184 @@
+"""The general model, with its steps as the user writes them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+
+from capmark.data import DataError, Histories, as_histories
+from capmark.data.pat import read_pat as read_patterns
+from capmark.formula.errors import FormulaError, listing
+from capmark.models.assembly import Blueprint
+from capmark.models.markov import MarkovModel
+from capmark.models.parts import live, with_dead
+from capmark.models.states import States, code_list, recode
+from capmark.models.step import Step, StepSpec, factor
+
+_ROLES = ("initial", "transition", "event")
+
+
+def _steps(given: Any, role: str) -> list[Step]:
+    steps = list(given) if isinstance(given, list | tuple) else [given]
+    if not steps or not all(isinstance(step, Step) for step in steps):
+        raise TypeError(f"{role} is a Step, or a list of them, such as Step('survival', 's *; - *').")
+    for step in steps:
+        if role != "transition" and (step.per_time or step.at == "end"):
+            raise FormulaError(f"per_time and at='end' are for transition steps, and {step.name!r} is not one.")
+    for left, right in pairwise(steps):
+        if (columns := left._read().shape[1]) != (rows := right._read().shape[0]):
+            raise FormulaError(
+                f"Step {left.name!r} has {columns} columns, but {right.name!r}, which follows it, "
+                f"has {rows} rows. Make them equal."
+            )
+    return steps
+
+
+def _check_shapes(steps: Mapping[str, list[Step]], n_live: int) -> None:
+    ends = [
+        (steps["initial"][0], 0, 1, "one"),
+        (steps["initial"][-1], 1, n_live, "one for each live state"),
+        *(
+            (step, axis, n_live + 1, "one for each live state and a last one for the dead")
+            for step, axis in ((steps["transition"][0], 0), (steps["transition"][-1], 1), (steps["event"][0], 0))
+        ),
+    ]
+    for step, axis, size, why in ends:
+        if (found := step._read().shape[axis]) != size:
+            kind = "columns" if axis else "rows"
+            raise FormulaError(f"Step {step.name!r} has {found} {kind}, but needs {size}: {why}.")
+    names = [step.name for role in _ROLES for step in steps[role]]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise FormulaError(f"Two steps are named {twice[0]!r}. Give each a name of its own.")
+
+
+def _specs(steps: list[Step], role: str, states: States, events: list[str]) -> list[StepSpec]:
+    """Label each axis by the states where it can be them, and otherwise by number."""
+    specs, n = [], len(states)
+    for k, step in enumerate(steps):
+        pattern, cells, labels = step._read(), {}, []
+        for axis, key in enumerate(("f", "to")):
+            size, index = pattern.shape[axis], pattern.cells[:, axis]
+            last = axis == 1 and k == len(steps) - 1
+            if role == "event" and last:
+                labels.append(events)
+            elif (role == "initial" and last) or (role != "initial" and size == n + 1):
+                labels.append(with_dead(states.codes)[:size])
+                sides = [live(index, n) if axis == side else None for side in (0, 1)]
+                cells |= states.variables(*sides)
+            else:
+                labels.append([str(j + 1) for j in range(size)])
+            cells[key] = factor(index, labels[-1])
+        specs.append(StepSpec(step.name, pattern, step.formula, cells, labels[0], labels[1], step.at == "end"))
+    return specs
+
+
+class Multievent(MarkovModel):
+    """A hidden Markov model whose matrices are products of steps (Pradel 2005).
+
+    It is conditional on first capture. There, each state's row of the event product is divided by
+    its probability of being seen, so there is no need to fix ``firste`` to 1.
+
+    Parameters
+    ----------
+    data : Histories or DataFrame
+    initial : Step or list of Step
+        From one row to a column for each live state.
+    transition : Step or list of Step
+        From the states to the states. The dead state is last.
+    event : Step or list of Step
+        From the states to the events. "Not seen" is first.
+    states : list or DataFrame, optional
+        Names for the live states, 1..n by default; or their attributes, as in `Multistate`.
+    events : list, optional
+        The codes of the last step's columns; by default ``0`` and then the data's, sorted.
+    fixed, covariates, shortcuts, x, age_classes
+        As in `CJS`.
+
+    Examples
+    --------
+    Two classes of animals that differ in how easily they are caught:
+
+    >>> import capmark as cm
+    >>> model = cm.Multievent(
+    ...     cm.datasets.example().data,
+    ...     initial=cm.Step("class", "c *"),
+    ...     transition=cm.Step("survival", "s - *; - s *; - - *"),
+    ...     event=cm.Step("capture", "* p; * p; * -", "f"),
+    ... )
+    >>> model.param_names
+    ['class: intercept', 'survival: intercept', 'capture: f[1]', 'capture: f[2]']
+    """
+
+    def __init__(
+        self,
+        data: Histories | pd.DataFrame,
+        *,
+        initial: Step | Sequence[Step],
+        transition: Step | Sequence[Step],
+        event: Step | Sequence[Step],
+        states: Sequence[Any] | pd.DataFrame | None = None,
+        events: Sequence[Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        shortcuts: Mapping[str, str] | None = None,
+        x: Sequence[Sequence[float]] | None = None,
+        age_classes: int | None = None,
+    ) -> None:
+        arguments, data = self._remember(locals()), as_histories(data)
+        steps = {role: _steps(arguments[role], role) for role in _ROLES}
+        numbers = [str(k + 1) for k in range(steps["initial"][-1]._read().shape[1])]
+        known = States.of(arguments["states"], numbers)
+        _check_shapes(steps, len(known))
+        codes = ["0", *data.events] if events is None else code_list(arguments["events"], "events")
+        if codes[:1] != ["0"]:
+            raise DataError(f"events starts with {listing(codes, 1)}, but its first is 0, 'not seen'.")
+        if (width := steps["event"][-1]._read().shape[1]) != len(codes):
+            mend = _stray(data, width) if events is None else ""
+            raise DataError(
+                f"Step {steps['event'][-1].name!r} has {width} columns, but the events are "
+                f"{listing(codes, 20)}.{mend} Give it a column for each, or list them in events=."
+            )
+        specs = (_specs(steps[role], role, known, codes) for role in _ROLES)
+        labels = with_dead(known.codes), codes[1:]
+        self._assemble(data, Blueprint(*specs, *labels, recode(data, codes[1:], "events")))  # type: ignore[call-arg]
+
+    def _resolved(self) -> Mapping[str, Any]:
+        return {"events": ["0", *self._assembly.blueprint.events]}
+
+    def _changed(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        steps = {role: _steps(self._arguments[role], role) for role in _ROLES}
+        names = [step.name for role in _ROLES for step in steps[role]]
+        formulas = {name: v for name, v in changes.items() if name in names and isinstance(v, str)}
+        arguments = super()._changed({k: v for k, v in changes.items() if k not in formulas})
+        for role in _ROLES if formulas else ():
+            arguments[role] = [replace(s, formula=formulas.get(s.name, s.formula)) for s in _steps(arguments[role], role)]
+        return arguments
+
+
+def _stray(data: Histories, width: int) -> str:
+    """Where the rarest event is, if the data have too many."""
+    if len(data.events) < width:
+        return ""
+    rarest = min(range(len(data.events)), key=lambda k: (data.codes == k + 1).sum())
+    row = int((data.codes == rarest + 1).any(axis=1).argmax())
+    return f" The rarest, {data.events[rarest]}, is in {data._where(row)}."
+
+
+def read_pat(path: Any) -> dict[str, list[Step]]:
+    """Read an E-SURGE pattern file.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    dict
+        The steps under "initial", "transition" and "event", each with the formula "i". Build the
+        model with ``Multievent(data, **steps)``, and set formulas by step name with `update`.
+    """
+    return {role: [Step(*step) for step in steps] for role, steps in read_patterns(path).items()}
