@@ -8,3 +8,21 @@ from capmark.inference.results import Results
 from capmark.models.multievent import Multievent, read_pat
 from capmark.models.multistate import CJS, Multistate
 from capmark.models.step import Step
+
+__all__ = [
+    "CJS",
+    "DataError",
+    "FormulaError",
+    "Histories",
+    "Multievent",
+    "Multistate",
+    "Results",
+    "Step",
+    "__version__",
+    "gof",
+    "read_biomeco",
+    "read_headed",
+    "read_inp",
+    "read_pat",
+    "read_table",
+]

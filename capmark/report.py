@@ -47,7 +47,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
-        plain = value == 0 or 1e-3 <= abs(value) < 1e9
+        plain = value == 0 or 1e-3 <= abs(float(value)) < 1e9
         return f"{value:.4f}" if plain else f"{value:.1e}"
     return "" if value is None or value is pd.NA else " ".join(str(value).splitlines())
 

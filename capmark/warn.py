@@ -10,7 +10,10 @@ from types import FrameType
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside capmark, and how far up it is from this function's caller."""
     frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("capmark", "functools"):
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "capmark",
+        "functools",
+    ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

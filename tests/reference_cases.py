@@ -9,7 +9,8 @@ from conftest import SHARED
 import capmark as cm
 
 _FILE = SHARED / "reference.json"
-CASES = {case["name"]: case for case in json.loads(_FILE.read_text())} if _FILE.exists() else {}
+_ALL = json.loads(_FILE.read_text()) if _FILE.exists() else []
+CASES = {case["name"]: case for case in _ALL if "model" in case}
 
 
 def read(case):
@@ -44,7 +45,9 @@ def check(case, fit):
         for value in expected:
             value, se = value if isinstance(value, list) else (value, None)
             near = np.abs(table["estimate"] - value) < 0.002
-            assert (near if se is None else near & (np.abs(table["se"] / se - 1) < 0.02)).any(), table
+            assert (near if se is None else near & (np.abs(table["se"] / se - 1) < 0.02)).any(), (
+                table
+            )
     for kind in ("sd", "corr"):
         if kind in case:
             found = fit.variance_components.query("kind == @kind")["estimate"].sort_values()

@@ -19,7 +19,9 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
     plain = re.sub(pattern, lambda match: f" p{names.index(match[1])} ", text)
     try:
         found = LinearConstraints.from_spec(plain, [f"p{k}" for k in range(len(names))])
-        return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+        return np.asarray(found.constraint_matrix, float), np.asarray(
+            found.constraint_values, float
+        )
     except Exception:
         raise FormulaError(
             f"The hypothesis {text!r} cannot be read. Write a linear equation in the names of "
@@ -36,5 +38,9 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[np.ndarray, np.n
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
     matrix = np.atleast_2d(np.asarray(given[0] if is_pair else given, float))
     if matrix.ndim != 2 or matrix.shape[1] != len(names):
-        raise ValueError(f"R needs a column for each of the {len(names)} parameters, not {matrix.shape[-1]}.")
-    return matrix, np.broadcast_to(np.ravel(given[1] if is_pair else 0.0), len(matrix)).astype(float)
+        raise ValueError(
+            f"R needs a column for each of the {len(names)} parameters, not {matrix.shape[-1]}."
+        )
+    return matrix, np.broadcast_to(np.ravel(given[1] if is_pair else 0.0), len(matrix)).astype(
+        float
+    )

@@ -123,7 +123,9 @@ class _Reader:
     @staticmethod
     def numbered(token: PhraseToken, n: int) -> list[int]:
         labels = [str(k + 1) for k in range(n)]
-        groups = pick(token.inside, labels, token.token) if token.inside else [[k] for k in range(n)]
+        groups = (
+            pick(token.inside, labels, token.token) if token.inside else [[k] for k in range(n)]
+        )
         if any(len(group) > 1 for group in groups):
             raise token.spot.error("covariates cannot be pooled. Separate them with a comma.")
         return [group[0] for group in groups]
@@ -141,16 +143,22 @@ class _Reader:
                 return self.random(spot, token.inside, depth)
             if name not in vocabulary.names and transforms.is_function(name, vocabulary):
                 return Node("transform", spot, value=transforms.read(spot, vocabulary))
-        kind, key = vocabulary.resolve(name, spot.at(spot.start, spot.start + len(name)), token.quoted)
+        kind, key = vocabulary.resolve(
+            name, spot.at(spot.start, spot.start + len(name)), token.quoted
+        )
         if kind == "keyword" and key == "xind":
             if not vocabulary.individual:
                 raise spot.error("the data have no individual covariate. Read the file's columns.")
-            keys = [vocabulary.individual[k] for k in self.numbered(token, len(vocabulary.individual))]
+            keys = [
+                vocabulary.individual[k] for k in self.numbered(token, len(vocabulary.individual))
+            ]
             return Node("xind", spot, tuple(Node("variable", spot, value=key) for key in keys))
         if kind == "shortcut":
             node = self.shortcut(name, spot, depth)
         else:
-            node = self.keyword(key, spot) if kind == "keyword" else Node("variable", spot, value=key)
+            node = (
+                self.keyword(key, spot) if kind == "keyword" else Node("variable", spot, value=key)
+            )
         if token.inside and node.kind in ("1", "others", ANIMAL, "firste", "nexte"):
             raise spot.error(f"{name} has no levels. Remove the list.")
         return Node("levels", spot, (node,), token.inside) if token.inside else node
@@ -166,7 +174,9 @@ class _Reader:
 
     def shortcut(self, name: str, spot: Spot, depth: int) -> Node:
         if name in self.expanding or len(self.expanding) >= 10:
-            raise spot.error(f"the shortcut {name!r} uses itself, or too many others. Write it out.")
+            raise spot.error(
+                f"the shortcut {name!r} uses itself, or too many others. Write it out."
+            )
         self.expanding.append(name)
         inner = self.phrase(f"the shortcut {name!r}", self.vocabulary.shortcuts[name])
         self.expanding.pop()
@@ -182,12 +192,17 @@ class _Reader:
                 starts.append(match)
         stops = [*(match.start() for match in starts), inside.stop]
         options = {
-            match[1]: (spot.source[match.end() : stop].strip(" \"'`"), spot.at(match.start(1), stop))
+            match[1]: (
+                spot.source[match.end() : stop].strip(" \"'`"),
+                spot.at(match.start(1), stop),
+            )
             for match, stop in zip(starts, stops[1:], strict=True)
         }
         if len(options) < len(starts):
             raise spot.error("an option is given twice. Keep one.")
-        return Node("random", spot, (self.stretch(spot.at(inside.start, stops[0]), depth + 1),), options)
+        return Node(
+            "random", spot, (self.stretch(spot.at(inside.start, stops[0]), depth + 1),), options
+        )
 
 
 def _height(node: Node) -> int:

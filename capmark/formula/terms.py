@@ -164,7 +164,9 @@ def _terms(node: Node) -> list[RandomTerm]:
         raise spot.error("a random effect cannot stand here. Add it as a term of its own.")
     rest = [factor for factor in _factors(node) if not _is_random(factor)]
     terms = _terms(random[0])
-    if ANIMAL in terms[0].cluster and any(f.kind == "variable" and f.value in ("t", "a") for f in rest):
+    if ANIMAL in terms[0].cluster and any(
+        f.kind == "variable" and f.value in ("t", "a") for f in rest
+    ):
         raise spot.error(_REPEATED)
     prefix = ".".join(factor.spot.text for factor in rest)
     return [

@@ -23,9 +23,10 @@ from capmark.formula.tokens import DOTTED, QUOTED, longest_name
 from capmark.formula.vocabulary import KEYWORD_VARIABLES, Vocabulary
 
 _NUMPY = (
-    "abs absolute arccos arcsin arctan ceil clip cos cosh exp exp2 expm1 floor log log10 log1p "
-    "log2 maximum minimum power round sign sin sinh sqrt square tan tanh where"
-).split()
+    *("abs", "absolute", "ceil", "clip", "floor", "maximum", "minimum", "round", "sign", "where"),
+    *("exp", "exp2", "expm1", "log", "log10", "log1p", "log2", "power", "sqrt", "square"),
+    *("arccos", "arcsin", "arctan", "cos", "cosh", "sin", "sinh", "tan", "tanh"),
+)
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 _FACTORS = ("C", "factor", "as.factor")
 _FUNCTIONS: dict[str, Any] = {
@@ -158,7 +159,9 @@ def read(spot: Spot, vocabulary: Vocabulary) -> Transform:
         else:
             kind, key = vocabulary.resolve(word.strip("`"), here, quoted)
             if kind != "variable" and not (kind == "keyword" and key in KEYWORD_VARIABLES):
-                raise here.error(f"{word} cannot stand inside a transform. Multiply by it with a dot.")
+                raise here.error(
+                    f"{word} cannot stand inside a transform. Multiply by it with a dot."
+                )
             variables[name] = key
         return name
 
@@ -175,6 +178,10 @@ def read(spot: Spot, vocabulary: Vocabulary) -> Transform:
     if not variables:
         raise spot.error("this holds no variable. A constant is i.")
     is_factor = bool(calls) and calls[0] in _FACTORS and spot.text.startswith(calls[0])
-    if is_factor and isinstance(tree.body, ast.Call) and len(tree.body.args + tree.body.keywords) > 1:
+    if (
+        is_factor
+        and isinstance(tree.body, ast.Call)
+        and len(tree.body.args + tree.body.keywords) > 1
+    ):
         raise spot.error("C() takes no options. To order the levels, make the column categorical.")
     return Transform(spot, ast.unparse(tree), variables, objects, tuple(own), is_factor)

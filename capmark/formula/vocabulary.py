@@ -66,11 +66,11 @@ class Vocabulary:
         if quoted and name in self.columns:
             return "variable", self.columns[name]
         keyword = name if AGES.fullmatch(name) else KEYWORDS.get(name)
-        if keyword == "g" and not quoted and name not in self.shortcuts:
-            if name == "group" or "g" not in self.columns:
-                if "group" not in self.columns:
-                    raise spot.error("the data have no column 'group'. Name the column itself.")
-                return "variable", self.columns["group"]
+        is_group = name == "group" or (name == "g" and "g" not in self.columns)
+        if is_group and not quoted and name not in self.shortcuts:
+            if "group" not in self.columns:
+                raise spot.error("the data have no column 'group'. Name the column itself.")
+            return "variable", self.columns["group"]
         meanings = [
             ("keyword", keyword, keyword and not quoted),
             ("variable", name, name in self.variables),

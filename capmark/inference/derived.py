@@ -21,7 +21,10 @@ def indexed(labels: pd.DataFrame, values: np.ndarray) -> Any:
     if not labels.shape[1]:
         return float(values[0])
     plain = labels.astype(object)
-    return pd.Series(values, pd.MultiIndex.from_frame(plain) if plain.shape[1] > 1 else pd.Index(plain.iloc[:, 0]))
+    return pd.Series(
+        values,
+        pd.MultiIndex.from_frame(plain) if plain.shape[1] > 1 else pd.Index(plain.iloc[:, 0]),
+    )
 
 
 class Estimates:
@@ -45,10 +48,14 @@ def as_series(result: Any) -> pd.Series:
             return pd.Series(result).astype(float)
         return pd.Series(np.ravel(np.asarray(result, float)))
     except (TypeError, ValueError):
-        raise ValueError("The function must return a number, or an array, dict or Series of them.") from None
+        raise ValueError(
+            "The function must return a number, or an array, dict or Series of them."
+        ) from None
 
 
-def assess(fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: Any = None) -> Assessment:
+def assess(
+    fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: Any = None
+) -> Assessment:
     """A function of the estimates at the optimum. `quantity_of` gives each name's table."""
     parameters, quantities = fit.model._parameters, {}
 
@@ -61,7 +68,9 @@ def assess(fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: A
             if name not in linear:
                 linear[name] = quantities[name](theta)
             values = linear[name]
-            return indexed(quantities[name].labels, values.estimate + values.rate * (values.slope @ step))
+            return indexed(
+                quantities[name].labels, values.estimate + values.rate * (values.slope @ step)
+            )
 
         return as_series(function(Estimates(look_up)))
 
@@ -78,16 +87,24 @@ def assess(fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: A
     theta = fit._optimum.theta
     first = call(theta, {}, 0 * theta)
     if not np.isfinite(first).all():
-        raise ValueError("The function gave a value that is not finite. Check the labels that it uses.")
+        raise ValueError(
+            "The function gave a value that is not finite. Check the labels that it uses."
+        )
     unbounded, no = np.full(len(first), np.inf), np.zeros(len(first), bool)
-    found = fit._uncertainty.assess(Quantity(pd.DataFrame(index=range(len(first))), evaluate, -unbounded, unbounded, no))
+    found = fit._uncertainty.assess(
+        Quantity(pd.DataFrame(index=range(len(first))), evaluate, -unbounded, unbounded, no)
+    )
     # It is on a boundary if it no longer moves with the parameters, though elsewhere it would.
     still = np.linalg.norm(found.values.slope, axis=1)
     elsewhere = np.linalg.norm(found.quantity(fit._optimum.generic).slope, axis=1)
     fixed, boundary = (elsewhere == 0) & (still == 0), still < 1e-5 * elsewhere
-    quantity = replace(found.quantity, labels=pd.DataFrame({"(index)": list(first.index)}), fixed=fixed)
+    quantity = replace(
+        found.quantity, labels=pd.DataFrame({"(index)": list(first.index)}), fixed=fixed
+    )
     quantity.labels.attrs["index"] = first.index
-    return replace(found, quantity=quantity, boundary=boundary, identifiable=found.identifiable | boundary)
+    return replace(
+        found, quantity=quantity, boundary=boundary, identifiable=found.identifiable | boundary
+    )
 
 
 def table(found: Assessment, alpha: float) -> pd.DataFrame:

@@ -52,7 +52,10 @@ class Penalised(Objective):
         return value - cost, gradient - slope
 
     def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        (value, gradient, hessian), (cost, slope, _) = self.inner.hessian(theta), self.penalty(theta)
+        (value, gradient, hessian), (cost, slope, _) = (
+            self.inner.hessian(theta),
+            self.penalty(theta),
+        )
         return value - cost, gradient - slope, hessian - self._bend(theta)
 
     def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
@@ -137,7 +140,11 @@ def climb(
         if at.hessian is not None:
             inverse, since = inverse_curvature(at.hessian, at.gradient, rush), 0
         elif inverse is None or since >= objective.refresh:
-            rough = objective.rough_hessian(at.theta) if inverse is None else objective.hessian(at.theta)[2]
+            rough = (
+                objective.rough_hessian(at.theta)
+                if inverse is None
+                else objective.hessian(at.theta)[2]
+            )
             inverse, since = inverse_curvature(np.nan_to_num(rough), at.gradient, rush), 0
         step = inverse @ at.gradient
         if step @ at.gradient / 2 < tolerance:

@@ -37,7 +37,9 @@ class Component:
         covariance, names = self.covariance, self.effects
         sds = [("sd", name if covariance.sd == "het" else "") for name in names[: covariance.n_sds]]
         apart = covariance.corr == "un"
-        return sds + [("corr", f"{names[j]}, {names[i]}" if apart else "") for i, j in covariance.pairs]
+        return sds + [
+            ("corr", f"{names[j]}, {names[i]}" if apart else "") for i, j in covariance.pairs
+        ]
 
     def edges(self, theta: np.ndarray) -> np.ndarray:
         """Which of its parameters are on a boundary."""
@@ -96,7 +98,9 @@ class Parameters:
 
     def working(self, natural: np.ndarray) -> np.ndarray:
         fixed = np.linalg.solve(self.basis, natural[: self.n_fixed])
-        return np.concatenate([fixed, *(c.covariance.working(natural[c.own]) for c in self.components)])
+        return np.concatenate(
+            [fixed, *(c.covariance.working(natural[c.own]) for c in self.components)]
+        )
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """Of the natural parameters in the working ones."""
@@ -137,7 +141,9 @@ class Parameters:
             return Values(beta, beta, slope[rows], np.ones(len(rows)))
 
         unbounded = np.full(n, np.inf)
-        return Quantity(pd.DataFrame(index=range(n)), evaluate, -unbounded, unbounded, np.zeros(n, bool))
+        return Quantity(
+            pd.DataFrame(index=range(n)), evaluate, -unbounded, unbounded, np.zeros(n, bool)
+        )
 
     def _shares(self) -> list[tuple[Component, list[Component], list[Component]]]:
         """For each outer term with others nested in it: itself, those at or above it, and all."""
@@ -153,8 +159,14 @@ class Parameters:
         components, shares = self.components, self._shares()
         pairs = [c for c in components if (c.covariance.sd, c.covariance.corr) == ("hom", "cs")]
         rows = [(c.parameter, c.term, *label) for c in components for label in c.labels]
-        limits = [c.covariance.limits if k == "corr" else (0, np.inf) for c in components for k, _ in c.labels]
-        rows += [(c.parameter, c.term, "icc", "") for c in (*pairs, *(share[0] for share in shares))]
+        limits = [
+            c.covariance.limits if k == "corr" else (0, np.inf)
+            for c in components
+            for k, _ in c.labels
+        ]
+        rows += [
+            (c.parameter, c.term, "icc", "") for c in (*pairs, *(share[0] for share in shares))
+        ]
         limits += [c.covariance.limits for c in pairs] + [(0, 1)] * len(shares)
         low, high = np.array(limits, float).reshape(-1, 2).T
 
@@ -165,7 +177,9 @@ class Parameters:
             def total(terms: list[Component]) -> Any:
                 return sum(natural[c.own.start] ** 2 for c in terms)
 
-            iccs = [natural[c.own.start + 1] for c in pairs] + [total(a) / total(b) for _, a, b in shares]
+            iccs = [natural[c.own.start + 1] for c in pairs] + [
+                total(a) / total(b) for _, a, b in shares
+            ]
             return np.append(natural[self.n_fixed :], iccs)
 
         def evaluate(theta: np.ndarray, wanted: np.ndarray) -> Values:

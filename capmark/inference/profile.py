@@ -58,7 +58,9 @@ class Profiler:
             theta = climb(ridged(objective), theta, 1e-3).theta
         return self.inward(theta)
 
-    def _stop(self, objective: Objective, row: Quantity, at: _Stop, target: float, stiff: float) -> _Stop:
+    def _stop(
+        self, objective: Objective, row: Quantity, at: _Stop, target: float, stiff: float
+    ) -> _Stop:
         def penalty(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             values = row(theta)
             miss, slope = values.link[0] - target, values.slope[0]
@@ -75,8 +77,8 @@ class Profiler:
         if drop < -0.01 and not self._warned:
             self._warned = True
             warn(
-                f"A profile found a deviance {-2 * drop:.2f} lower than the fit's, so the fit is not "
-                "at the best peak. Refit with more starts.",
+                f"A profile found a deviance {-2 * drop:.2f} lower than the fit's, so the fit is "
+                "not at the best peak. Refit with more starts.",
                 "ConvergenceWarning",
             )
         return _Stop(end.theta, link, max(drop, 1e-12), stiff * (target - link), end.inverse)
@@ -92,7 +94,11 @@ class Profiler:
         at = _Stop(self._start, centre, 0.0, 0.0, None)
         inside, outside, stiff = side * centre, np.inf, 30 / unit**2
         began = side * float(row(at.theta).link[0])
-        x = inside + np.sqrt(2 * drop) * unit if regular else max(began, -6.0 if bounded else began) + 2 * unit
+        x = (
+            inside + np.sqrt(2 * drop) * unit
+            if regular
+            else max(began, -6.0 if bounded else began) + 2 * unit
+        )
         far = max(inside, began) + (_FAR if regular else 2 * _FAR) * unit
         far = max(_FAR, inside + 3) if np.isfinite(row.high[0]) and row.edge is None else far
         far = min(far, x + 5) if np.isinf(row.high[0]) and bounded and side > 0 else far

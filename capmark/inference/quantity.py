@@ -20,7 +20,9 @@ class Values(NamedTuple):
     rate: np.ndarray  # of the estimate with the link
 
     @classmethod
-    def within(cls, low: np.ndarray, below: np.ndarray, above: np.ndarray, jacobian: np.ndarray) -> Values:
+    def within(
+        cls, low: np.ndarray, below: np.ndarray, above: np.ndarray, jacobian: np.ndarray
+    ) -> Values:
         """From the distances to both limits, each of which keeps its accuracy when it is tiny."""
         bounded = np.isfinite(above)
         near, far = np.maximum(below, 1e-300), np.maximum(np.where(bounded, above, 1.0), 1e-300)
@@ -67,7 +69,9 @@ class Quantity:
 def from_link(link: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", over="ignore"):
         within = low + (high - low) * special.expit(link)
-        return np.where(np.isfinite(high), within, np.where(np.isfinite(low), low + np.exp(link), link))
+        return np.where(
+            np.isfinite(high), within, np.where(np.isfinite(low), low + np.exp(link), link)
+        )
 
 
 def first_of_each(labels: pd.DataFrame, shown: list[str]) -> np.ndarray:
@@ -85,7 +89,9 @@ def pool_ages(labels: pd.DataFrame, signature: np.ndarray) -> tuple[np.ndarray, 
         return rows, labels
     age = labels["a"].cat.codes.to_numpy()
     rest = [key for key in labels if key != "a"]
-    series = labels.groupby(rest, observed=True, dropna=False).ngroup().to_numpy() if rest else 0 * rows
+    series = (
+        labels.groupby(rest, observed=True, dropna=False).ngroup().to_numpy() if rest else 0 * rows
+    )
     order = np.lexsort([age, series])
     changes = (np.diff(series[order]) == 0) & ~np.isclose(
         signature[order][1:], signature[order][:-1], rtol=1e-11, atol=0
@@ -97,6 +103,8 @@ def pool_ages(labels: pd.DataFrame, signature: np.ndarray) -> tuple[np.ndarray, 
         return rows, labels
     levels = list(labels["a"].cat.categories[: last + 1])
     levels[-1] = f"{levels[-1]}+"
-    pooled = labels.assign(a=pd.Categorical.from_codes(np.minimum(age, last), pd.Index(levels, dtype=object)))
+    pooled = labels.assign(
+        a=pd.Categorical.from_codes(np.minimum(age, last), pd.Index(levels, dtype=object))
+    )
     rows = np.flatnonzero(~pooled.duplicated())
     return rows, pooled.iloc[rows]

@@ -26,7 +26,9 @@ def check_chat(chat: Any) -> float:
     if not isinstance(chat, int | float | np.number) or not 0 < chat < np.inf:
         raise ValueError(f"chat is a number above 0, and 1 for no overdispersion, not {chat!r}.")
     if chat < 1:
-        warn(f"ĉ is {chat:.3g}, which narrows every interval. It is usual to use 1.", "ValueWarning")
+        warn(
+            f"ĉ is {chat:.3g}, which narrows every interval. It is usual to use 1.", "ValueWarning"
+        )
     return float(chat)
 
 
@@ -117,7 +119,9 @@ class Results:
 
     @property
     def peaks(self) -> pd.DataFrame:
-        return pd.DataFrame(self._optimum.peaks, columns=["deviance", "starts"]).astype({"starts": int})
+        return pd.DataFrame(self._optimum.peaks, columns=["deviance", "starts"]).astype(
+            {"starts": int}
+        )
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
@@ -166,7 +170,9 @@ class Results:
     def _assessed(self) -> tuple[Assessment, Assessment]:
         """The coefficients, and the variance components."""
         parameters = self.model._parameters
-        return self._uncertainty.assess(parameters.coefficients()), self._uncertainty.assess(parameters.variance())
+        return self._uncertainty.assess(parameters.coefficients()), self._uncertainty.assess(
+            parameters.variance()
+        )
 
     def _by_param(self, pick: Callable[[Assessment], np.ndarray]) -> np.ndarray:
         """Something of each parameter; the ICCs come last, and are left out."""
@@ -198,8 +204,10 @@ class Results:
     def pvalues(self) -> pd.Series:
         return 2 * special.ndtr(-self.tvalues.abs())
 
-    def _table(self, found: Assessment, method: str, alpha: float, most: float = np.inf) -> pd.DataFrame:
-        """A quantity's table. Boundary estimates are profiled, unless there are more than `most`."""
+    def _table(
+        self, found: Assessment, method: str, alpha: float, most: float = np.inf
+    ) -> pd.DataFrame:
+        """A quantity's table. Boundary estimates are profiled, unless there are over `most`."""
         if method not in ("wald", "profile"):
             raise ValueError(f"method is 'wald' or 'profile', not {method!r}.")
         table, quantity = found.table(alpha), found.quantity
@@ -210,7 +218,7 @@ class Results:
         if wanted.sum() > most or not wanted.any():
             return table
         elsewhere = quantity(self._optimum.generic).link
-        for k in np.flatnonzero(wanted):
+        for k in np.flatnonzero(wanted).tolist():
             # Rows that are the same function of the parameters share one profile.
             key = (alpha, quantity.high[k], f"{found.values.link[k]:.10e}", f"{elsewhere[k]:.10e}")
             if key not in self._limits:
@@ -232,7 +240,9 @@ class Results:
         DataFrame
             The lower limits in column 0 and the upper ones in column 1, as in statsmodels.
         """
-        limits = self._by_param(lambda part: self._table(part, method, alpha)[["lower", "upper"]].to_numpy())
+        limits = self._by_param(
+            lambda part: self._table(part, method, alpha)[["lower", "upper"]].to_numpy()
+        )
         return pd.DataFrame(limits, self.model.param_names)
 
     def _quantity(self, name: str, at: Any = None, marginal: bool = False) -> Quantity:
@@ -242,14 +252,22 @@ class Results:
         rows = first_of_each(whole.labels, whole.shown)
         quantity = whole.take(rows, whole.labels.iloc[rows][whole.shown])
         if "a" in quantity.labels and not {"a", "age"} & set(() if at is None else at):
-            quantity = quantity.take(*pool_ages(quantity.labels, quantity(self._optimum.generic).estimate))
+            quantity = quantity.take(
+                *pool_ages(quantity.labels, quantity(self._optimum.generic).estimate)
+            )
         return quantity
 
     def _assess(self, name: str, at: Any = None, marginal: bool = False) -> Assessment:
         return self._uncertainty.assess(self._quantity(name, at, marginal))
 
     def estimates(
-        self, name: str, at: Any = None, method: str = "wald", marginal: bool = False, *, alpha: float = 0.05
+        self,
+        name: str,
+        at: Any = None,
+        method: str = "wald",
+        marginal: bool = False,
+        *,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """One parameter type on the probability scale.
 
@@ -312,7 +330,9 @@ class Results:
         predicted = effects.predict(self._assembly, theta, self._optimum.orders)
         return paths.decode(self._assembly, theta, [mean for mean, _ in predicted])
 
-    def derive(self, function: Callable[[Any], Any], *, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, function: Callable[[Any], Any], *, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Any function of the estimates, with its delta-method SE.
 
         Parameters
@@ -338,7 +358,13 @@ class Results:
         return derived.table(derived.assess(self, function, at), alpha)
 
     def contrast(
-        self, name: str, first: Any = None, second: Any = None, *, at: Any = None, alternative: str = "two-sided"
+        self,
+        name: str,
+        first: Any = None,
+        second: Any = None,
+        *,
+        at: Any = None,
+        alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Z tests between estimates, or against a constant, with Holm and Šidák's correction.
 
@@ -385,7 +411,7 @@ class Results:
         return wald.wald_test(self, r_matrix, scalar)
 
     def wald_test_terms(self, *, scalar: bool = True) -> Any:
-        """A χ² test of each term. One that stands in for the intercept is tested for equal levels."""
+        """A χ² test of each term. One that holds the intercept is tested for equal levels."""
         return wald.wald_test_terms(self)
 
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
@@ -415,7 +441,8 @@ class Results:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<Results of {self.model!r}: deviance {self.deviance:.2f}, {self.df_model} parameters{state}>"
+        size = f"deviance {self.deviance:.2f}, {self.df_model} parameters"
+        return f"<Results of {self.model!r}: {size}{state}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

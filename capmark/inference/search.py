@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 
 from capmark.inference.optimise import FLAT, Point, approach, climb, gain, settle
+from capmark.likelihood.basis import triangle
 from capmark.likelihood.integration import TOLERANCE, Integration, Orders
 from capmark.likelihood.objective import Objective
 
@@ -101,7 +102,7 @@ def null_space(jacobian: np.ndarray, tolerance: float) -> np.ndarray:
     n = jacobian.shape[1]
     root = np.zeros((n, n))
     for part in np.array_split(jacobian, 1 + len(jacobian) // 100_000):
-        root = np.linalg.qr(np.vstack([root, part]), mode="r")
+        root = triangle(np.vstack([root, part]))
     _, sizes, axes = np.linalg.svd(root)
     return axes[sizes <= tolerance * max(sizes.max(initial=0), 1.0)].T
 
@@ -138,7 +139,11 @@ def search(objective: Objective, request: Request) -> Optimum:
     peaks = _fixed_peaks(objective, request)
     best, generic = settle(objective, peaks[0][0], request.tick), generic_point(objective.n_params)
     return _conclude(
-        objective, peaks, best, generic, lambda: null_space(objective.summary_jacobian(generic), 1e-10)
+        objective,
+        peaks,
+        best,
+        generic,
+        lambda: null_space(objective.summary_jacobian(generic), 1e-10),
     )
 
 
@@ -152,14 +157,16 @@ class _MixedSearch:
             self.lowest = (request.nodes,) * len(self.lowest)
         if self.lowest and not integration.fits(self.lowest):
             raise ValueError(
-                "The quadrature grid for these random effects does not fit in memory. Lower nodes=, "
-                "use fewer effects in a cluster, or round the individual covariates."
+                "The quadrature grid for these random effects does not fit in memory. Lower "
+                "nodes=, use fewer effects in a cluster, or round the individual covariates."
             )
         self.orders: Orders | None = None
         self.found: list[tuple[Point, Objective, Orders, float]] = []
 
     def refine(self, theta: np.ndarray, tolerance: float) -> tuple[Orders, float]:
-        return self.integration.refine(theta, self.lowest, tolerance, grow=self.request.nodes is None)
+        return self.integration.refine(
+            theta, self.lowest, tolerance, grow=self.request.nodes is None
+        )
 
     def starts(self) -> Iterator[np.ndarray]:
         integration, request = self.integration, self.request
@@ -173,7 +180,10 @@ class _MixedSearch:
         near = [peak[0].theta for peak in fixed if fixed[0][0].value - peak[0].value < 10][:3]
         for k in count():
             lap, which = divmod(k, len(near))
-            parts = [near[which], *(e.covariance.start((1.0, 0.3, 2.0)[lap % 3]) for e in integration.effects)]
+            parts = [
+                near[which],
+                *(e.covariance.start((1.0, 0.3, 2.0)[lap % 3]) for e in integration.effects),
+            ]
             theta = np.concatenate(parts)
             yield theta + request.rng.normal(0, 0.3 * bool(lap), len(theta))
 
@@ -211,7 +221,11 @@ def search_mixed(integration: Integration, request: Request) -> Optimum:
 
     def redundant() -> np.ndarray:
         orders = tuple(max(order, 8) for order in integration.lowest_orders())
-        return null_space(integration.objective(orders, adapt=False).summary_jacobian(generic), 1e-6)
+        return null_space(
+            integration.objective(orders, adapt=False).summary_jacobian(generic), 1e-6
+        )
 
-    optimum = _conclude(objective, peaks, settle(objective, point, request.tick), generic, redundant)
+    optimum = _conclude(
+        objective, peaks, settle(objective, point, request.tick), generic, redundant
+    )
     return replace(optimum, orders=orders, integration_error=error)

@@ -31,7 +31,10 @@ def row_name(name: str, labels: pd.Series) -> str:
     words = {"t": "in", "a": "at age", "f": "from", "to": "to"}
     if not {"f", "to"} <= set(labels.index):
         words |= {"f": "in state", "to": "in state"}
-    text = {key: f"{value:.4g}" if isinstance(value, float) else str(value) for key, value in labels.items()}
+    text = {
+        key: f"{value:.4g}" if isinstance(value, float) else str(value)
+        for key, value in labels.items()
+    }
     rest = ", ".join(f"{key} {value}" for key, value in text.items() if key not in words)
     parts = [f"{words[str(key)]} {value}" for key, value in text.items() if key in words]
     return " ".join([name, *parts, *[f"({rest})"] * bool(rest)])
@@ -55,28 +58,42 @@ def _facts(fit: Results) -> dict[str, Any]:
     starts = f"best of {peaks['starts'].sum()} starts, reached by {peaks['starts'][0]}"
     facts = {
         "Deviance": f"{fit.deviance:.2f}",
-        "Parameters": f"{fit.df_model}" + f" identifiable, of {n} (rank deficiency {n - fit.df_model})" * (n > fit.df_model),
+        "Parameters": f"{fit.df_model}"
+        + f" identifiable, of {n} (rank deficiency {n - fit.df_model})" * (n > fit.df_model),
         "AICc": f"{fit.aicc:.2f}",
         **({"QAICc": f"{fit.qaicc:.2f} (ĉ = {fit.chat:.3g})"} if fit.chat != 1 else {}),
-        "Converged": ("yes" if fit.converged else "NO") + f" ({starts})" * int(peaks["starts"].sum() > 1),
+        "Converged": ("yes" if fit.converged else "NO")
+        + f" ({starts})" * int(peaks["starts"].sum() > 1),
     }
     return facts | ({"Random effects": method} if (method := _integration(fit)) else {})
 
 
 def _confounding(fit: Results, found: dict[str, Assessment]) -> list[str]:
     lost = [(name, a, np.flatnonzero(~a.identifiable)) for name, a in found.items()]
-    names = [row_name(name, a.quantity.labels.astype(object).iloc[k]) for name, a, rows in lost for k in rows]
+    names = [
+        row_name(name, a.quantity.labels.astype(object).iloc[k])
+        for name, a, rows in lost
+        for k in rows
+    ]
     if not names:
         return []
-    slopes = np.vstack([a.quantity.evaluate(fit._optimum.generic, rows).slope for _, a, rows in lost if len(rows)])
+    slopes = np.vstack(
+        [a.quantity.evaluate(fit._optimum.generic, rows).slope for _, a, rows in lost if len(rows)]
+    )
     sets = fit._uncertainty.confounded_sets(slopes)
-    phrases = [names[s[0]] + (f" with {listing([names[k] for k in s[1:]], 4)}" if len(s) > 1 else " has no data") for s in sets]
+    phrases = [
+        names[s[0]]
+        + (f" with {listing([names[k] for k in s[1:]], 4)}" if len(s) > 1 else " has no data")
+        for s in sets
+    ]
     notes = []
     if phrases:
         more = f"; and {len(phrases) - 8} more" * (len(phrases) > 8)
         notes.append(f"Confounded, so not identifiable: {'; '.join(phrases[:8])}{more}.")
     if rest := sorted(set(range(len(names))).difference(*map(set, sets))):
-        notes.append(f"The likelihood is flat in {listing([names[k] for k in rest], 6)} at this optimum.")
+        notes.append(
+            f"The likelihood is flat in {listing([names[k] for k in rest], 6)} at this optimum."
+        )
     return [*notes, "Such an estimate is one of many that fit equally well. Do not report it."]
 
 
@@ -86,11 +103,17 @@ def _notes(fit: Results, found: dict[str, Assessment], profiled: bool) -> list[s
         others = listing([f"{deviance:.2f}" for deviance in peaks["deviance"][1:]], 4)
         notes.append(f"The likelihood has other peaks, at deviance {others}.")
         if peaks["starts"][0] == 1:
-            notes.append("WARNING: the best peak was reached only once, so a better one may exist. Refit with more starts.")
+            notes.append(
+                "WARNING: the best peak was reached only once, so a better one may exist. Refit "
+                "with more starts."
+            )
     notes += _confounding(fit, found)
     if any(a.boundary.any() for a in found.values()):
         where = "Its interval is" if profiled else "estimates() gives it an interval"
-        notes.append(f"An estimate on a boundary has no SE, and still counts as a parameter. {where} by profile likelihood.")
+        notes.append(
+            f"An estimate on a boundary has no SE, and still counts as a parameter. {where} by "
+            "profile likelihood."
+        )
     if fit.model._parameters.components:
         notes.append("Probabilities are for random effects of 0. For averages, use marginal=True.")
     return notes
@@ -114,7 +137,10 @@ def summarise(fit: Results) -> Summary:
         summary.add_table(table, "Variance components, on the logit scale")
         labels = variance.quantity.labels
         found["the"] = fit._uncertainty.assess(
-            variance.quantity.take(np.arange(len(labels)), labels[["kind", "term"]].set_axis(["component", "of"], axis=1))
+            variance.quantity.take(
+                np.arange(len(labels)),
+                labels[["kind", "term"]].set_axis(["component", "of"], axis=1),
+            )
         )
     if n := len(coefficients.quantity):
         table = coefficients.table()

@@ -52,8 +52,12 @@ class Assessment:
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates with Wald intervals, which are made on the link scale."""
         q, values, z = self.quantity, self.values, normal_quantile(alpha)
-        limits = [from_link(values.link + side * z * self.link_se, q.low, q.high) for side in (-1, 1)]
-        estimate = np.where(self.boundary, np.where(values.link > 0, q.high, q.low), values.estimate)
+        limits = [
+            from_link(values.link + side * z * self.link_se, q.low, q.high) for side in (-1, 1)
+        ]
+        estimate = np.where(
+            self.boundary, np.where(values.link > 0, q.high, q.low), values.estimate
+        )
         estimate = np.where(np.isfinite(estimate), estimate, values.estimate)
         blank = np.where(q.fixed, estimate, np.nan)
         columns = {
@@ -99,7 +103,9 @@ class Uncertainty:
         identifiable = quantity.fixed | boundary | ~(confounded | leaks)
         root = np.where((boundary | quantity.fixed)[:, None], 0.0, values.slope) @ self.root
         link_se = np.linalg.norm(root, axis=1)
-        return Assessment(quantity, values, root * values.rate[:, None], link_se, boundary, identifiable)
+        return Assessment(
+            quantity, values, root * values.rate[:, None], link_se, boundary, identifiable
+        )
 
     def confounded_sets(self, slopes: np.ndarray) -> list[np.ndarray]:
         """Group rows, given by their slopes at the generic point, that lie on one ridge."""

@@ -28,7 +28,9 @@ def t_test(fit: Results, hypotheses: Any) -> Any:
     slope, untestable = _linearised(fit, matrix)
     effect = matrix @ fit.params.to_numpy()
     sd = np.where(untestable, np.nan, np.linalg.norm(slope @ fit._uncertainty.root, axis=1))
-    return ContrastResults(effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm")
+    return ContrastResults(
+        effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm"
+    )
 
 
 def _chi2(fit: Results, slope: np.ndarray, distance: np.ndarray) -> tuple[float, int]:
@@ -45,12 +47,14 @@ def wald_test(fit: Results, hypotheses: Any, scalar: bool) -> Any:
     slope, untestable = _linearised(fit, matrix)
     if untestable.any():
         raise ValueError(
-            f"Hypothesis {untestable.argmax() + 1} involves a parameter that is on a boundary or not "
-            "identifiable, so it has no Wald test. Fit the smaller model, and use lrtest."
+            f"Hypothesis {untestable.argmax() + 1} involves a parameter that is on a boundary or "
+            "not identifiable, so it has no Wald test. Fit the smaller model, and use lrtest."
         )
     chi2, df = _chi2(fit, slope, matrix @ fit.params.to_numpy() - values)
     statistic = chi2 if scalar else np.array([[chi2]])
-    return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
+    return ContrastResults(
+        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+    )
 
 
 def _term_hypotheses(fit: Results) -> dict[str, np.ndarray]:
@@ -79,5 +83,7 @@ def wald_test_terms(fit: Results) -> Any:
         slope = axes[:, np.count_nonzero(sizes > 3e-3) :].T @ slope
         chi2, df = _chi2(fit, slope, slope @ fit._optimum.theta) if len(slope) else (np.nan, 0)
         rows[term] = (chi2, special.chdtrc(df, chi2), df)
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue", "df_constraint"])
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["statistic", "pvalue", "df_constraint"]
+    )
     return WaldTestResults(None, "chi2", None, table=table)

@@ -13,6 +13,11 @@ from scipy.sparse.csgraph import connected_components
 _CHUNK = 2_000_000  # dense entries held at once
 
 
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition: few rows, with the same inner products between columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _root(matrix: sparse.csr_array) -> tuple[np.ndarray, float]:
     """A small matrix with the same inner products between columns, and how exact it is."""
     n, width = matrix.shape
@@ -21,7 +26,7 @@ def _root(matrix: sparse.csr_array) -> tuple[np.ndarray, float]:
         return (vectors * np.sqrt(values * (values > 1e-13 * values[-1]))).T, 1e-6
     root, rows = np.zeros((0, width)), max(_CHUNK // width, 2 * width)
     for start in range(0, n, rows):
-        root = np.linalg.qr(np.vstack([root, matrix[start : start + rows].toarray()]), mode="r")
+        root = triangle(np.vstack([root, matrix[start : start + rows].toarray()]))
     return root, 1e-11
 
 

@@ -10,11 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from capmark.likelihood.forward import Block
 from capmark.likelihood.keys import distinct, ranks, spans
-from capmark.likelihood.links import SMALL
+from capmark.likelihood.links import SMALL, Array
 from capmark.likelihood.pieces import Pieces
 from capmark.likelihood.problem import Problem
 from capmark.likelihood.structure import FIRST, LOOK, MOVE
@@ -28,7 +27,7 @@ class Packed:
     """A block with the design rows of its cells and the pieces that it reads."""
 
     block: Block
-    design: sparse.csr_array | np.ndarray  # [F × C, column]
+    design: Array  # [F × C, column], sparse unless it is small
     track: np.ndarray  # [family, C], a track that is in each context
     pieces: np.ndarray
 
@@ -138,9 +137,13 @@ def pack(problem: Problem, pieces: Pieces, apart: np.ndarray, n_nodes: int) -> P
     block, row = np.divmod(row, n_rows)
     shape = (int(block.max()) + 1, n_times, n_rows)
 
-    track, time = np.full((3, *shape), -1, np.int32), np.zeros((3, *shape), np.int32)
+    track: np.ndarray = np.full((3, *shape), -1, np.int32)
+    time: np.ndarray = np.zeros((3, *shape), np.int32)
     which, step = spans(length)
-    group, where = pieces.lane_group[of_bundle][which], (block[which], place[which] + step, row[which])
+    group, where = (
+        pieces.lane_group[of_bundle][which],
+        (block[which], place[which] + step, row[which]),
+    )
     track[(slice(None), *where)] = pieces.group_track[group]
     time[(slice(None), *where)] = pieces.group_time[group] + step
     fresh = problem.cohort[track[FIRST]] == time[FIRST]

@@ -108,7 +108,10 @@ class Covariance:
             root[np.tril_indices(n)] = phi
             return root
         if self.corr == "cs":
-            weights = [np.sqrt(n) * np.sin(angles[0]), *[np.sqrt(n / (n - 1)) * np.cos(angles[0])] * (n - 1)]
+            weights = [
+                np.sqrt(n) * np.sin(angles[0]),
+                *[np.sqrt(n / (n - 1)) * np.cos(angles[0])] * (n - 1),
+            ]
             root = linalg.helmert(n, full=True).T * np.array(weights)
         elif self.corr == "un":
             for (i, j), angle in zip(self.pairs, angles, strict=True):
@@ -146,7 +149,9 @@ class Covariance:
         sd, corr = natural[: self.n_sds], natural[self.n_sds :]
         low, high = self.limits
         if (sd.real < 0).any() or (corr.real < low - 1e-9).any() or (corr.real > high + 1e-9).any():
-            raise ValueError(f"An SD is 0 or more, and a correlation is in [{low:.3g}, {high:.3g}].")
+            raise ValueError(
+                f"An SD is 0 or more, and a correlation is in [{low:.3g}, {high:.3g}]."
+            )
         corr = corr - corr.real + np.clip(corr.real, low + 1e-300, high)
         if self.corr == "un":
             matrix = np.eye(self.size, dtype=natural.dtype)
@@ -160,7 +165,11 @@ class Covariance:
             corr = np.array([root[pair] for pair in self.pairs]) / left
         elif self.corr == "cs":
             corr = np.sqrt((corr - low) / (high - low))
-        angles = np.sqrt(-np.log(corr) * self.reach) if self.corr == "spatial" else np.arcsin(corr / high)
+        angles = (
+            np.sqrt(-np.log(corr) * self.reach)
+            if self.corr == "spatial"
+            else np.arcsin(corr / high)
+        )
         return np.concatenate([sd / np.diag(self.basis)[: self.n_sds], angles])
 
     def start(self, sd: float) -> np.ndarray:

@@ -45,7 +45,9 @@ class _Call:
     def weights(self, weights: np.ndarray | None) -> np.ndarray:
         padded = np.zeros((len(self.packed.block.readings), self.z.shape[2]))
         if weights is not None:
-            padded[: len(self.packed.pieces), : self.width] = weights[self.packed.pieces, self.nodes]
+            padded[: len(self.packed.pieces), : self.width] = weights[
+                self.packed.pieces, self.nodes
+            ]
         return padded
 
     def store(self, target: np.ndarray, values: np.ndarray) -> None:
@@ -90,7 +92,9 @@ class Engine:
         pieces = cut(problem, self.cluster)
         self.counts = pieces.counts
         self.n_pieces = self.counts.shape[1]
-        self.plan = pack(problem, pieces, self.cluster, n_nodes) if self.n_pieces else Plan([], 1, 0)
+        self.plan = (
+            pack(problem, pieces, self.cluster, n_nodes) if self.n_pieces else Plan([], 1, 0)
+        )
         self._one_kernel = n_nodes == 1 and self.plan.work * self.plan.n_directions <= _ONE_KERNEL
 
     def _calls(self, coefficients: np.ndarray, z: np.ndarray) -> Iterator[_Call]:
@@ -107,7 +111,9 @@ class Engine:
                 if width < self.n_nodes:
                     here = np.pad(here, [(0, 0), (0, 0), (0, self.n_nodes - width)])
                 eta = parts @ here[0] if len(z) == 1 else np.einsum("rd,rdn->rn", parts, here)
-                yield _Call(packed, nodes, width, here, eta.reshape(*packed.block.fixed.shape, self.n_nodes))
+                yield _Call(
+                    packed, nodes, width, here, eta.reshape(*packed.block.fixed.shape, self.n_nodes)
+                )
 
     def log_probabilities(self, coefficients: np.ndarray, z: np.ndarray = _NO_NODES) -> np.ndarray:
         """Each piece's log-probability at each node."""
@@ -160,7 +166,9 @@ class Engine:
                 chunk = used[first : first + size]
                 directions = np.zeros((size, columns.shape[1], self.n_nodes))
                 factor = call.z[:, self.dimension[chunk]].transpose(1, 0, 2)
-                np.multiply(columns[first : first + size, :, None], factor, directions[: len(chunk)])
+                np.multiply(
+                    columns[first : first + size, :, None], factor, directions[: len(chunk)]
+                )
                 directions = directions.reshape(size, *call.eta.shape)
                 (values, slope), (slopes, bends) = forward.run(
                     forward.curvature, self.structure, *arguments, directions

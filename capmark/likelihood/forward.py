@@ -23,7 +23,7 @@ from capmark.likelihood.links import SMALL, Array
 from capmark.likelihood.structure import FIRST, LOOK, MOVE, Structure
 
 # These halve the compile time, and avoid a library that is ten times slower on small matrices.
-_COMPILER_OPTIONS = {
+_COMPILER_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",

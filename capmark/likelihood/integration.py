@@ -1,8 +1,8 @@
 """Choose how a model's random effects are integrated, and check that the integral is right.
 
 The parameters are the fixed coefficients, then those of the nested terms' covariances, then those
-of the shared terms'. The design's columns are the fixed ones, then one for each entry of each nested
-term's root, then one for each shared effect.
+of the shared terms'. The design's columns are the fixed ones, then one for each entry of each
+nested term's root, then one for each shared effect.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
@@ -39,7 +40,7 @@ class Effect:
     n_clusters: int = 0
 
     @property
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self) -> tuple[np.ndarray, ...]:
         """The entries of its root that can be other than zero."""
         covariance = self.covariance
         return np.nonzero(covariance.root(np.linspace(0.3, 0.7, covariance.n_params)))
@@ -64,13 +65,15 @@ class Integration:
         self.n_shared = sum(e.n_clusters * e.covariance.size for e in self.shared)
         self.n_fixed = problem.n_columns - self.n_shared - sum(len(r) for r, _ in self._entries)
         edges = np.cumsum([self.n_fixed, *(e.covariance.n_params for e in effects)])
-        self.slices = [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.slices = [slice(a, b) for a, b in pairwise(edges.tolist())]
         self.n_params, self.n_inner = int(edges[-1]), int(edges[len(self.nested)])
 
     @cached_property
     def fixed(self) -> Fixed:
         """The objective with every random effect at 0."""
-        problem = self.problem.with_columns(np.arange(self.n_fixed)) if self.effects else self.problem
+        problem = (
+            self.problem.with_columns(np.arange(self.n_fixed)) if self.effects else self.problem
+        )
         return Fixed(Engine(problem), problem.counts)
 
     @cached_property
@@ -100,9 +103,13 @@ class Integration:
         starts = np.cumsum([1, *self.dimensions])
         random = [
             starts[effect.level] + where.start + column
-            for effect, where, (_, column) in zip(self.nested, self.coordinates, self._entries, strict=True)
+            for effect, where, (_, column) in zip(
+                self.nested, self.coordinates, self._entries, strict=True
+            )
         ]
-        dimension = np.concatenate([np.zeros(self.n_fixed, int), *random, np.zeros(self.n_shared, int)])
+        dimension = np.concatenate(
+            [np.zeros(self.n_fixed, int), *random, np.zeros(self.n_shared, int)]
+        )
         width = 64 if sum(self.dimensions) > 1 else 8 if self.adaptive else 32
         width = min(width, 8) if problem.structure.n_states > 8 else width
         engine = Engine(problem, dimension, cluster, width)
@@ -163,7 +170,9 @@ class Integration:
     def _finer(self, orders: Orders, level: int) -> Orders:
         order = orders[level]
         # Few nodes in many dimensions grow gently; many nodes in one or two need to double.
-        finer = 2 * order if sum(self.dimensions) <= 2 or order >= 24 else order + max(order // 2, 3)
+        finer = (
+            2 * order if sum(self.dimensions) <= 2 or order >= 24 else order + max(order // 2, 3)
+        )
         return (*orders[:level], finer, *orders[level + 1 :])
 
     def refine(
@@ -190,7 +199,9 @@ class Integration:
 
         error = np.nan
         while all(self.fits(self._finer(orders, k)) for k in range(len(orders))):
-            moves = [abs(deviance(self._finer(orders, k)) - deviance(orders)) for k in range(len(orders))]
+            moves = [
+                abs(deviance(self._finer(orders, k)) - deviance(orders)) for k in range(len(orders))
+            ]
             error = float(sum(moves))
             # The margin allows for the error that is left in the finer rule.
             if not (grow and error > 0.6 * tolerance):

@@ -108,7 +108,9 @@ class Laplace(Objective):
         moved = posterior @ third[n:]
         in_x = mode.gradient[:n] + third[:n] + mode.hessian[:n, n:] @ moved
         pull = mode.gradient[n:]
-        in_sigma = np.outer(third[n:] + bb @ moved + pull / 2, pull) + (bb + bb @ posterior @ bb) / 2
+        in_sigma = (
+            np.outer(third[n:] + bb @ moved + pull / 2, pull) + (bb + bb @ posterior @ bb) / 2
+        )
         in_phi = np.tensordot(in_sigma, slopes(self.covariance, theta[n:]), 2)
         return mode.value, np.concatenate([in_x, in_phi])
 

@@ -43,7 +43,9 @@ def _cell_hashes(step: StepArrays) -> np.ndarray:
     return scramble(rows + scramble(np.nan_to_num(step.fixed, nan=-1.0)), np.arange(rows.shape[1]))
 
 
-def _futures(problem: Problem, track: np.ndarray, time: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _futures(
+    problem: Problem, track: np.ndarray, time: np.ndarray, start: np.ndarray
+) -> np.ndarray:
     """A hash of all the design rows that each piece could meet, up to the last occasion."""
     structure, hashes = problem.structure, [_cell_hashes(step) for step in problem.steps]
     n_intervals = len(problem.intervals)
@@ -113,7 +115,9 @@ def cut(problem: Problem, apart: np.ndarray) -> Pieces:
     np.maximum.at(length, lane, steps)
     which, step = spans(length)
     source, at = of_lane[which], t0[of_lane][which] + step + 1
-    events = np.where(at < time[b][source], codes[row[a][source], np.minimum(at, n_occasions - 1)], 0)
+    events = np.where(
+        at < time[b][source], codes[row[a][source], np.minimum(at, n_occasions - 1)], 0
+    )
     last_seen = np.zeros(len(of_lane), np.int64)
     np.maximum.at(last_seen, which, np.where(events > 0, step, 0))
     missed = (events == 0) & (far[source] | (step < last_seen[which]))

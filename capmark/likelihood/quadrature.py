@@ -75,7 +75,12 @@ class Nested(Objective):
         adaptive: bool,
     ) -> None:
         self.engine, self.hierarchy, self.counts = engine, hierarchy, hierarchy.counts
-        self.variance, self.entries, self.orders, self.adaptive = variance, entries, orders, adaptive
+        self.variance, self.entries, self.orders, self.adaptive = (
+            variance,
+            entries,
+            orders,
+            adaptive,
+        )
         self.sums = [hierarchy.members[0] @ engine.counts, *hierarchy.members[1:]]
         self.rules = [hermite(*pair) for pair in zip(orders, hierarchy.dimensions, strict=True)]
         self.n_nodes = int(np.prod([len(log) for _, log in self.rules]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -56,13 +57,17 @@ class Assembly:
         names = [spec.name for specs in roles.values() for spec in specs]
         for name in options.fixed:
             if name not in names:
-                raise FormulaError(f"fixed names {name!r}, which the model lacks. {nearest(str(name), names)}")
+                raise FormulaError(
+                    f"fixed names {name!r}, which the model lacks. {nearest(str(name), names)}"
+                )
         taken = {key for specs in roles.values() for spec in specs for key in spec.cells}
         self.columns = DataColumns(data, taken | set(options.covariates))
         self.steps = []
         for role, specs in roles.items():
             for spec in specs:
-                clock = Clock(data.occasions, data.intervals, role, spec.at_end, options.age_classes)
+                clock = Clock(
+                    data.occasions, data.intervals, role, spec.at_end, options.age_classes
+                )
                 scope = Scope(spec, clock, self.columns, options, not blueprint.initial)
                 self.steps.append(StepDesign(scope))
         terms = [TermDesign(term, step) for step in self.steps for term in step.formula.random]
@@ -81,11 +86,13 @@ class Assembly:
         for step, own in zip(self.steps, keys, strict=True):
             step.place(own, self.tracks)
         cancel(self.structure, self.steps, self.tracks.cohort)
-        for part in (*self.steps, *self.terms):
-            part.build()
+        for step in self.steps:
+            step.build()
+        for term in self.terms:
+            term.build()
         check_size(self.terms)
         edges = np.cumsum([0, *(len(step.names) for step in self.steps)])
-        self.slices = [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.slices = [slice(a, b) for a, b in pairwise(edges.tolist())]
         if edges[-1] > MAX_COEFFICIENTS:
             raise FormulaError(
                 f"The formulas have {edges[-1]:,} coefficients, and the limit is "
@@ -96,7 +103,11 @@ class Assembly:
         self.integration = Integration(self.problem, [term.effect for term in self.terms], clusters)
 
     def _tracks(self, keys: list[list[str]]) -> tuple[Tracks, np.ndarray]:
-        bases = [base for step, own in zip(self.steps, keys, strict=True) for base in step.scope.bases(own)]
+        bases = [
+            base
+            for step, own in zip(self.steps, keys, strict=True)
+            for base in step.scope.bases(own)
+        ]
         columns = [self.columns[key] for key in dict.fromkeys(bases) if key in self.columns]
         n_occasions = len(self.data.occasions)
         varying = [column.codes for column in columns if column.varies]
@@ -104,7 +115,10 @@ class Assembly:
         end = self.end if varying else np.full(len(self.end), n_occasions - 1)
         parts = [self.first, end, *(column.codes for column in columns if not column.varies)]
         for codes in varying + [s.spec.closed for s in self.steps if s.spec.closed is not None]:
-            parts += [np.where((self.first <= t) & (t <= end), codes[:, t], -1) for t in range(n_occasions)]
+            parts += [
+                np.where((self.first <= t) & (t <= end), codes[:, t], -1)
+                for t in range(n_occasions)
+            ]
         source, track = distinct(parts, len(end))
         return Tracks(source, self.first[source], end[source]), track
 
@@ -113,21 +127,36 @@ class Assembly:
         start = blueprint.first_state
         if start is None:
             start = self.structure.n_states + blueprint.codes[np.arange(n), self.first]
-        source, row_of = distinct([track, self.end, start, *np.ascontiguousarray(blueprint.codes.T)], n)
+        source, row_of = distinct(
+            [track, self.end, start, *np.ascontiguousarray(blueprint.codes.T)], n
+        )
         parts = [(step, step.matrix) for step in self.steps]
         parts += [(term.step, term.columns()) for term in self.terms]
         arrays = []
         for step in self.steps:
-            blocks = [m if s is step else sparse.csr_array((step.fixed.size, m.shape[1])) for s, m in parts]
+            blocks = [
+                m if s is step else sparse.csr_array((step.fixed.size, m.shape[1]))
+                for s, m in parts
+            ]
             arrays.append(StepArrays(step.contexts.index, step.fixed, sparse.hstack(blocks, "csr")))
         rows = track[source], blueprint.codes[source], start[source].astype(int), self.end[source]
         animals = np.abs(self.data.freq)
-        return Problem(self.structure, tuple(arrays), self.data.intervals, self.tracks.cohort, *rows, row_of, animals)
+        return Problem(
+            self.structure,
+            tuple(arrays),
+            self.data.intervals,
+            self.tracks.cohort,
+            *rows,
+            row_of,
+            animals,
+        )
 
     def _check_rows(self) -> None:
         """Refuse a row that animals can be in, but whose cells cannot add up to 1."""
         for family, members in enumerate(self.structure.families):
-            steps = [self.steps[k] for k in members if family != FIRST or k < len(self.structure.initial)]
+            steps = [
+                self.steps[k] for k in members if family != FIRST or k < len(self.structure.initial)
+            ]
             shorts = []
             for step in steps:
                 starred = step.spec.pattern.support.sum(axis=1) > step.by_row(np.ones(step.n_free))
@@ -136,7 +165,9 @@ class Assembly:
             if any(short.any() for short in shorts):
                 self._check_reached(family, steps, shorts)
 
-    def _check_reached(self, family: int, steps: list[StepDesign], shorts: list[np.ndarray]) -> None:
+    def _check_reached(
+        self, family: int, steps: list[StepDesign], shorts: list[np.ndarray]
+    ) -> None:
         track, time = np.nonzero(np.ones((len(self.tracks.cohort), len(self.data.occasions)), bool))
         contexts = self.problem.contexts(family, track, time)[: len(steps)]
         met = np.flatnonzero(np.all([own >= 0 for own in contexts], axis=0))
@@ -146,8 +177,9 @@ class Assembly:
                 if len(rows := np.flatnonzero(reached & short[own[point]])):
                     raise FormulaError(
                         f"In {step.name}, row {step.spec.rows[rows[0]]} does not add up to 1 at "
-                        f"occasion {self.data.occasions[time[point] + (family == LOOK)]}: it has no "
-                        "* and no cell that is left free. Give it one, or keep animals out of it."
+                        f"occasion {self.data.occasions[time[point] + (family == LOOK)]}: it has "
+                        "no * and no cell that is left free. Give it one, or keep animals out of "
+                        "it."
                     )
                 pattern, fixed = step.spec.pattern, step.fixed[own[point]]
                 support = pattern.support & (step.left(fixed[None])[0] > 1e-12)[:, None]

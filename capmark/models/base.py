@@ -76,7 +76,9 @@ class Model(ABC):
 
     def _remember(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Keep the constructor's keywords, from its ``locals()``, for `update` and `save`."""
-        given = {k: v for k, v in arguments.items() if k not in ("self", "data", "table", "__class__")}
+        given = {
+            k: v for k, v in arguments.items() if k not in ("self", "data", "table", "__class__")
+        }
         given = {k: list(v) if isinstance(v, Iterator) else v for k, v in given.items()}
         self._arguments = copy.deepcopy(given)
         if not hasattr(self, "_environment"):
@@ -84,7 +86,9 @@ class Model(ABC):
         return self._arguments
 
     @classmethod
-    def _build(cls, data: Any, arguments: Mapping[str, Any], environment: Mapping[str, Any]) -> Self:
+    def _build(
+        cls, data: Any, arguments: Mapping[str, Any], environment: Mapping[str, Any]
+    ) -> Self:
         """Construct with these names for the formulas, and none of the caller's."""
         model = cls.__new__(cls)
         model._environment = dict(environment)
@@ -140,7 +144,9 @@ class Model(ABC):
 
     def _check_name(self, name: str) -> None:
         if name not in self._estimable:
-            raise ValueError(f"The model has no parameter {name!r}. {nearest(str(name), self._estimable)}")
+            raise ValueError(
+                f"The model has no parameter {name!r}. {nearest(str(name), self._estimable)}"
+            )
 
     def _refine(self, theta: np.ndarray, orders: Orders | None = None) -> Orders:
         """The quadrature orders that a point needs."""
@@ -157,7 +163,9 @@ class Model(ABC):
         for name in changes:
             if name not in self._arguments:
                 known = ["data", *self._arguments, *self.formulas]
-                raise TypeError(f"{type(self).__name__} has no argument {name!r}. {nearest(name, known)}")
+                raise TypeError(
+                    f"{type(self).__name__} has no argument {name!r}. {nearest(name, known)}"
+                )
         return self._arguments | dict(changes)
 
     def update(self, **changes: Any) -> Self:
@@ -174,7 +182,9 @@ class Model(ABC):
         >>> model.update(survival="sex + t").fit()  # doctest: +SKIP
         """
         data = changes.pop("data", self.data)
-        return self._build(data, self._changed(changes), self._environment | _callers_names(changes))
+        return self._build(
+            data, self._changed(changes), self._environment | _callers_names(changes)
+        )
 
     def _at(self, params: Any) -> tuple[np.ndarray, np.ndarray, Objective]:
         natural = self._parameters.read(params)
@@ -241,9 +251,15 @@ class Model(ABC):
         for value, name, least in ((starts, "starts", 1), (nodes, "nodes", 2)):
             if value is not None:
                 check_count(value, name, least)
-        start = None if start_params is None else self._parameters.working(self._parameters.read(start_params))
+        start = (
+            None
+            if start_params is None
+            else self._parameters.working(self._parameters.read(start_params))
+        )
         with bar(progress, "Fitting", " steps") as shown:
-            request = Request(start, starts, nodes, np.random.default_rng(rng), self._multimodal, shown.update)
+            request = Request(
+                start, starts, nodes, np.random.default_rng(rng), self._multimodal, shown.update
+            )
             results = Results(self, self._search(request), chat)
         for problem in results._problems():
             warn(problem, "ConvergenceWarning")
@@ -254,8 +270,12 @@ class Model(ABC):
 
         summary = Summary(f"{type(self).__name__} model, not yet fitted")
         summary.add_facts(self._facts())
-        counts = pd.Series([name.partition(": ")[0] for name in self.param_names], dtype=object).value_counts()
-        rows = [(name, formula, int(counts.get(name, 0))) for name, formula in self.formulas.items()]
+        counts = pd.Series(
+            [name.partition(": ")[0] for name in self.param_names], dtype=object
+        ).value_counts()
+        rows = [
+            (name, formula, int(counts.get(name, 0))) for name, formula in self.formulas.items()
+        ]
         summary.add_table(pd.DataFrame(rows, columns=["parameter", "formula", "coefficients"]))
         return summary
 

@@ -39,7 +39,10 @@ class Covariate:
         self.name = name
         if isinstance(given, Mapping):
             given = pd.Series(given)
-        if not isinstance(given, pd.Series | pd.DataFrame) and np.ndim(np.array(given, object)) == 2:
+        if (
+            not isinstance(given, pd.Series | pd.DataFrame)
+            and np.ndim(np.array(given, object)) == 2
+        ):
             given = self._label(np.asarray(given), cells, pair)
         if isinstance(given, pd.DataFrame):
             given = self._stack(given, pair)
@@ -55,8 +58,10 @@ class Covariate:
         self._labels = [labels.iloc[:, k] for k in range(len(self.bases))]
         self.values = as_variable(given.rename(name))
 
-    def _label(self, table: np.ndarray, cells: Mapping[str, Any], pair: tuple[str, str]) -> pd.DataFrame:
-        levels = [cells[key].categories if key in cells else [] for key in pair]
+    def _label(
+        self, table: np.ndarray, cells: Mapping[str, Any], pair: tuple[str, str]
+    ) -> pd.DataFrame:
+        levels: list[Any] = [cells[key].categories if key in cells else [] for key in pair]
         if table.shape != (len(levels[0]), len(levels[1])):
             raise DataError(
                 f"The covariate {self.name!r} is {table.shape[0]} × {table.shape[1]}, but the step "

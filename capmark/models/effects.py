@@ -13,7 +13,9 @@ from capmark.models.assembly import Assembly
 COLUMNS = ["parameter", "term", "cluster", "level", "estimate", "se"]
 
 
-def predict(assembly: Assembly, theta: np.ndarray, orders: Orders) -> list[tuple[np.ndarray, np.ndarray]]:
+def predict(
+    assembly: Assembly, theta: np.ndarray, orders: Orders
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each term, the effects' posterior means and covariances, in working units.
 
     They go by row of the data for a nested term. A shared one has its mode, by cluster.
@@ -28,12 +30,19 @@ def predict(assembly: Assembly, theta: np.ndarray, orders: Orders) -> list[tuple
         shared, spread = point[integration.n_inner :], mode.spread
     if isinstance(objective, Nested):
         moments = objective.moments(point)
-        for effect, own, where in zip(integration.nested, integration.slices, integration.coordinates, strict=False):
-            (mean, covariance), root = moments[effect.level or 0], effect.covariance.root(theta[own])
+        for effect, own, where in zip(
+            integration.nested, integration.slices, integration.coordinates, strict=False
+        ):
+            (mean, covariance), root = (
+                moments[effect.level or 0],
+                effect.covariance.root(theta[own]),
+            )
             found.append((mean[:, where] @ root.T, root @ covariance[:, where, where] @ root.T))
     for effect in integration.shared:
         shape = (effect.n_clusters, effect.covariance.size)
-        (mean, shared), (root, spread) = (np.split(a, [shape[0] * shape[1]]) for a in (shared, spread))
+        (mean, shared), (root, spread) = (
+            np.split(a, [shape[0] * shape[1]]) for a in (shared, spread)
+        )
         root = root.reshape(*shape, -1)
         found.append((mean.reshape(shape), root @ root.mT))
     return found
@@ -41,8 +50,10 @@ def predict(assembly: Assembly, theta: np.ndarray, orders: Orders) -> list[tuple
 
 def table(assembly: Assembly, theta: np.ndarray, orders: Orders) -> pd.DataFrame:
     parts = []
-    for term, (mean, covariance) in zip(assembly.terms, predict(assembly, theta, orders), strict=True):
-        labels, basis = term.labels or list(range(len(mean))), term.covariance.basis
+    for term, (mean, covariance) in zip(
+        assembly.terms, predict(assembly, theta, orders), strict=True
+    ):
+        labels, basis = term.labels or range(len(mean)), term.covariance.basis
         if term.level is not None and term.cluster is not None:
             first = np.unique(term.cluster, return_index=True)[1]
             mean, covariance = mean[first], covariance[first]

@@ -20,7 +20,9 @@ def _matters(structure: Structure, fixed: np.ndarray, shifts: np.ndarray) -> np.
     eta = np.random.default_rng(0).normal(0, 0.5, (len(fixed), 1))
     base = structure.matrices(np, FIRST, eta, fixed[:, None], 1.0)
     found = [
-        np.abs(structure.matrices(np, FIRST, eta + part, fixed[:, None], 1.0) - base).max(axis=(1, 2))
+        np.abs(structure.matrices(np, FIRST, eta + part, fixed[:, None], 1.0) - base).max(
+            axis=(1, 2)
+        )
         for part in np.array_split(shifts, 1 + shifts.shape[1] // 64, axis=1)
     ]
     return np.concatenate(found) > 1e-12
@@ -42,10 +44,14 @@ def cancel(structure: Structure, steps: Sequence[StepDesign], cohort: np.ndarray
         if not (step.contexts.only_first.any() and step.n_free):
             continue
         shifts = np.zeros((edges[-1], step.n_free + step.relative.shape[1]))
-        shifts[edges[k] : edges[k + 1]] = np.hstack([np.eye(step.n_free), step.by_row(np.eye(step.n_free))])
+        shifts[edges[k] : edges[k + 1]] = np.hstack(
+            [np.eye(step.n_free), step.by_row(np.eye(step.n_free))]
+        )
         matters = np.tile(~step.contexts.only_first[:, None], shifts.shape[1])
         for number, track in enumerate(examples):
-            fixed = np.concatenate([s.fixed[own[track]] for s, own in zip(family, contexts, strict=True)])
+            fixed = np.concatenate(
+                [s.fixed[own[track]] for s, own in zip(family, contexts, strict=True)]
+            )
             matters[np.unique(contexts[k][kind == number])] |= _matters(structure, fixed, shifts)
         step.active &= matters[:, : step.n_free]
         step.relative |= ~matters[:, step.n_free :]

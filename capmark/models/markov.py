@@ -37,7 +37,9 @@ class MarkovModel(Model):
     data: Histories
 
     def _assemble(self, data: Histories, blueprint: Blueprint) -> None:
-        if (data.intervals != 1).any() and not any(s.pattern.per_time for s in blueprint.transition):
+        if (data.intervals != 1).any() and not any(
+            s.pattern.per_time for s in blueprint.transition
+        ):
             raise DataError(
                 "The data's intervals are not all 1, but no step is per_time, so they would be "
                 "ignored. Give the survival step per_time=True, or leave out intervals."
@@ -45,7 +47,9 @@ class MarkovModel(Model):
         self.data = data
         assembly = Assembly(data, blueprint, Options.of(self._arguments, self._environment))
         self._assembly, steps, terms = assembly, assembly.steps, assembly.terms
-        transforms = [n.value for s in steps for node in s.nodes for n in node.walk() if n.kind == "transform"]
+        transforms = [
+            n.value for s in steps for node in s.nodes for n in node.walk() if n.kind == "transform"
+        ]
         self._environment = {name: self._environment[name] for t in transforms for name in t.own}
 
         def family(k: int) -> int:
@@ -53,7 +57,9 @@ class MarkovModel(Model):
             return list(same).index(True) if len(terms[k].effects) == 1 else -1 - k
 
         components = [
-            Component(term.step.name, term.name, term.effects, term.covariance, own, term.level, family(k))
+            Component(
+                term.step.name, term.name, term.effects, term.covariance, own, term.level, family(k)
+            )
             for k, (term, own) in enumerate(zip(terms, assembly.integration.slices, strict=True))
         ]
         names = [f"{step.name}: {name}" for step in steps for name in step.names]
@@ -77,7 +83,7 @@ class MarkovModel(Model):
         return int(np.abs(self.data.freq) @ (self.data.codes > 0).sum(axis=1))
 
     @cached_property
-    def _fingerprint(self) -> tuple[str, int]:  # type: ignore[override]
+    def _fingerprint(self) -> tuple[str, int]:
         return self._assembly.fingerprint()
 
     def _facts(self) -> dict[str, Any]:
@@ -87,7 +93,8 @@ class MarkovModel(Model):
             "Animals": f"{np.abs(data.freq).sum():,}" + f" ({lost:,} lost on capture)" * bool(lost),
             "Encounters": f"{self._nobs:,}",
             "Occasions": f"{len(data.occasions)} ({data.occasions[0]} to {data.occasions[-1]})"
-            + ", unequal intervals; survival is per unit of time" * bool((data.intervals != 1).any()),
+            + ", unequal intervals; survival is per unit of time"
+            * bool((data.intervals != 1).any()),
             **({"States": f"{len(states) - 1} and dead"} if len(states) > 2 else {}),
         }
 
@@ -140,7 +147,10 @@ class MarkovModel(Model):
         -------
         Histories
         """
-        theta, rng = self._parameters.working(self._parameters.read(params)), np.random.default_rng(rng)
+        theta, rng = (
+            self._parameters.working(self._parameters.read(params)),
+            np.random.default_rng(rng),
+        )
         rows, codes, lost = paths.simulate(self._assembly, theta, rng)
         codes, events = self._observed(codes, rows, rng)
         return paths.merged(self.data, rows, codes, lost, events)
@@ -174,7 +184,9 @@ class MarkovModel(Model):
     def _step(self, name: str) -> Any:
         self._check_name(name)
         if name not in [step.name for step in self._assembly.steps]:
-            raise ValueError(f"{name!r} follows from several steps. Choose from {', '.join(self.formulas)}.")
+            raise ValueError(
+                f"{name!r} follows from several steps. Choose from {', '.join(self.formulas)}."
+            )
         return self._assembly.step(name)
 
     def _describe(self) -> Any:
@@ -182,5 +194,7 @@ class MarkovModel(Model):
         for name in self.formulas:
             table = self.pattern(name)
             if table.shape[1] <= 20:
-                summary.add_table(table.rename_axis(" ").reset_index(), f"Pattern of {name}", most=20)
+                summary.add_table(
+                    table.rename_axis(" ").reset_index(), f"Pattern of {name}", most=20
+                )
         return summary

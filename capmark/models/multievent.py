@@ -24,10 +24,14 @@ _ROLES = ("initial", "transition", "event")
 def _steps(given: Any, role: str) -> list[Step]:
     steps = list(given) if isinstance(given, list | tuple) else [given]
     if not steps or not all(isinstance(step, Step) for step in steps):
-        raise TypeError(f"{role} is a Step, or a list of them, such as Step('survival', 's *; - *').")
+        raise TypeError(
+            f"{role} is a Step, or a list of them, such as Step('survival', 's *; - *')."
+        )
     for step in steps:
         if role != "transition" and (step.per_time or step.at == "end"):
-            raise FormulaError(f"per_time and at='end' are for transition steps, and {step.name!r} is not one.")
+            raise FormulaError(
+                f"per_time and at='end' are for transition steps, and {step.name!r} is not one."
+            )
     for left, right in pairwise(steps):
         if (columns := left._read().shape[1]) != (rows := right._read().shape[0]):
             raise FormulaError(
@@ -43,7 +47,11 @@ def _check_shapes(steps: Mapping[str, list[Step]], n_live: int) -> None:
         (steps["initial"][-1], 1, n_live, "one for each live state"),
         *(
             (step, axis, n_live + 1, "one for each live state and a last one for the dead")
-            for step, axis in ((steps["transition"][0], 0), (steps["transition"][-1], 1), (steps["event"][0], 0))
+            for step, axis in (
+                (steps["transition"][0], 0),
+                (steps["transition"][-1], 1),
+                (steps["event"][0], 0),
+            )
         ),
     ]
     for step, axis, size, why in ends:
@@ -59,7 +67,8 @@ def _specs(steps: list[Step], role: str, states: States, events: list[str]) -> l
     """Label each axis by the states where it can be them, and otherwise by number."""
     specs, n = [], len(states)
     for k, step in enumerate(steps):
-        pattern, cells, labels = step._read(), {}, []
+        pattern, labels = step._read(), []
+        cells: dict[str, Any] = {}
         for axis, key in enumerate(("f", "to")):
             size, index = pattern.shape[axis], pattern.cells[:, axis]
             last = axis == 1 and k == len(steps) - 1
@@ -72,7 +81,11 @@ def _specs(steps: list[Step], role: str, states: States, events: list[str]) -> l
             else:
                 labels.append([str(j + 1) for j in range(size)])
             cells[key] = factor(index, labels[-1])
-        specs.append(StepSpec(step.name, pattern, step.formula, cells, labels[0], labels[1], step.at == "end"))
+        specs.append(
+            StepSpec(
+                step.name, pattern, step.formula, cells, labels[0], labels[1], step.at == "end"
+            )
+        )
     return specs
 
 
@@ -135,16 +148,20 @@ class Multievent(MarkovModel):
         _check_shapes(steps, len(known))
         codes = ["0", *data.events] if events is None else code_list(arguments["events"], "events")
         if codes[:1] != ["0"]:
-            raise DataError(f"events starts with {listing(codes, 1)}, but its first is 0, 'not seen'.")
+            raise DataError(
+                f"events starts with {listing(codes, 1)}, but its first is 0, 'not seen'."
+            )
         if (width := steps["event"][-1]._read().shape[1]) != len(codes):
             mend = _stray(data, width) if events is None else ""
             raise DataError(
                 f"Step {steps['event'][-1].name!r} has {width} columns, but the events are "
                 f"{listing(codes, 20)}.{mend} Give it a column for each, or list them in events=."
             )
-        specs = (_specs(steps[role], role, known, codes) for role in _ROLES)
+        first, move, look = (_specs(steps[role], role, known, codes) for role in _ROLES)
         labels = with_dead(known.codes), codes[1:]
-        self._assemble(data, Blueprint(*specs, *labels, recode(data, codes[1:], "events")))  # type: ignore[call-arg]
+        self._assemble(
+            data, Blueprint(first, move, look, *labels, recode(data, codes[1:], "events"))
+        )
 
     def _resolved(self) -> Mapping[str, Any]:
         return {"events": ["0", *self._assembly.blueprint.events]}
@@ -155,7 +172,10 @@ class Multievent(MarkovModel):
         formulas = {name: v for name, v in changes.items() if name in names and isinstance(v, str)}
         arguments = super()._changed({k: v for k, v in changes.items() if k not in formulas})
         for role in _ROLES if formulas else ():
-            arguments[role] = [replace(s, formula=formulas.get(s.name, s.formula)) for s in _steps(arguments[role], role)]
+            arguments[role] = [
+                replace(s, formula=formulas.get(s.name, s.formula))
+                for s in _steps(arguments[role], role)
+            ]
         return arguments
 
 

@@ -71,7 +71,9 @@ class RevealingModel(MarkovModel):
         assembly = self._assembly
         assert assembly.blueprint.first_state is not None
         states = np.array([0, *(assembly.structure.revealed[1:] + 1), -1], np.int16)[codes]
-        states[np.arange(len(rows)), assembly.first[rows]] = assembly.blueprint.first_state[rows] + 1
+        states[np.arange(len(rows)), assembly.first[rows]] = (
+            assembly.blueprint.first_state[rows] + 1
+        )
         return states, self._states.codes
 
 
@@ -120,7 +122,9 @@ class CJS(RevealingModel):
     ) -> None:
         arguments, data = self._remember(locals()), as_histories(data)
         self._states = States.of(None, ["alive"])
-        self._assemble(data, revealing(data, np.minimum(data.codes, 1), self._states, arguments, []))
+        self._assemble(
+            data, revealing(data, np.minimum(data.codes, 1), self._states, arguments, [])
+        )
 
     def _observed(self, codes: np.ndarray, rows: np.ndarray, rng: Any) -> tuple[np.ndarray, Any]:
         return codes, ["1"]
@@ -167,15 +171,24 @@ class Multistate(RevealingModel):
         age_classes: int | None = None,
     ) -> None:
         arguments, data = self._remember(locals()), as_histories(data)
-        hidden = code_list([] if unobservable is None else arguments["unobservable"], "unobservable")
-        self._states = known = States.of(arguments["states"], dict.fromkeys([*data.events, *hidden]))
+        hidden = code_list(
+            [] if unobservable is None else arguments["unobservable"], "unobservable"
+        )
+        self._states = known = States.of(
+            arguments["states"], dict.fromkeys([*data.events, *hidden])
+        )
         for code in hidden:
             if code not in known.codes:
-                raise DataError(f"unobservable has {code!r}, which states lacks. {nearest(code, known.codes)}")
+                raise DataError(
+                    f"unobservable has {code!r}, which states lacks. {nearest(code, known.codes)}"
+                )
         if len(hidden) == len(known):
             raise DataError("Every state is unobservable. Take the seen ones out of unobservable.")
         step = _moves(transition, known, moves)
-        self._assemble(data, revealing(data, recode(data, known.codes, "states"), known, arguments, [step], hidden))
+        self._assemble(
+            data,
+            revealing(data, recode(data, known.codes, "states"), known, arguments, [step], hidden),
+        )
 
 
 def _moves(formula: str, states: States, text: str | None) -> StepSpec:
@@ -187,11 +200,21 @@ def _moves(formula: str, states: States, text: str | None) -> StepSpec:
         if pattern.shape != (n, n):
             raise FormulaError(
                 f"moves is {pattern.shape[0]} × {pattern.shape[1]}, but there are {n} live states "
-                f"({listing(states.codes)}). Give it a row and a column for each, and none for the dead."
+                f"({listing(states.codes)}). Give it a row and a column for each, and none for the "
+                "dead."
             )
         free, stars = pattern.free, pattern.stars
 
     def variables(row: np.ndarray, column: np.ndarray) -> dict[str, Any]:
         return states.variables(live(row, n), live(column, n))
 
-    return make_step("transition", formula, labels, labels, free, [*stars, (n, n)], variables, outcome=("f", "to"))
+    return make_step(
+        "transition",
+        formula,
+        labels,
+        labels,
+        free,
+        [*stars, (n, n)],
+        variables,
+        outcome=("f", "to"),
+    )

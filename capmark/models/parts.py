@@ -30,7 +30,9 @@ def make_step(
     **options: Any,
 ) -> StepSpec:
     """A step whose `variables` are a function of each cell's row and column."""
-    pattern = Pattern((len(rows), len(columns)), tuple(sorted(free)), tuple(sorted(stars)), per_time)
+    pattern = Pattern(
+        (len(rows), len(columns)), tuple(sorted(free)), tuple(sorted(stars)), per_time
+    )
     return StepSpec(name, pattern, formula, variables(*pattern.cells.T), rows, columns, **options)
 
 
@@ -49,7 +51,16 @@ def survival_step(
     n, labels = len(states), with_dead(states)
     free, stars = [(k, k) for k in range(n)], [(k, n) for k in range(n + 1)]
     per_time = bool((intervals != 1).any())
-    return make_step("survival", formula, labels, labels, free, stars, lambda r, _: variables(live(r, n)), per_time)
+    return make_step(
+        "survival",
+        formula,
+        labels,
+        labels,
+        free,
+        stars,
+        lambda r, _: variables(live(r, n)),
+        per_time,
+    )
 
 
 def capture_step(
@@ -61,4 +72,12 @@ def capture_step(
     """Each state in `events` is seen as its own event, or missed; the others are never seen."""
     n, columns = len(states), ["0", *events.values()]
     free, stars = [(state, k + 1) for k, state in enumerate(events)], [(k, 0) for k in range(n + 1)]
-    return make_step("capture", formula, with_dead(states), columns, free, stars, lambda r, _: variables(live(r, n)))
+    return make_step(
+        "capture",
+        formula,
+        with_dead(states),
+        columns,
+        free,
+        stars,
+        lambda r, _: variables(live(r, n)),
+    )

@@ -25,12 +25,19 @@ class Matrices:
     """
 
     def __init__(
-        self, assembly: Assembly, theta: np.ndarray, rows: np.ndarray, effects: Sequence[np.ndarray] | None
+        self,
+        assembly: Assembly,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        effects: Sequence[np.ndarray] | None,
     ) -> None:
         self.problem = problem = assembly.problem
         self.track = problem.track[problem.row_of[rows]]
         self.cohort = problem.cohort[self.track]
-        parts = [step.matrix @ theta[own] for step, own in zip(assembly.steps, assembly.slices, strict=True)]
+        parts = [
+            step.matrix @ theta[own]
+            for step, own in zip(assembly.steps, assembly.slices, strict=True)
+        ]
         offsets = np.cumsum([0, *map(len, parts)])
         self.eta, self.own = np.concatenate([*parts, [0.0]]), []
         for term, effect in zip(assembly.terms, effects, strict=True) if effects else ():
@@ -54,7 +61,9 @@ class Matrices:
         track = self.track[animals]
         tracks, back = (track, slice(None)) if self.own else np.unique(track, return_inverse=True)
         cells = self.problem.cells(family, tracks, np.full(len(tracks), time))
-        eta = self.eta[cells] + sum((design[cells] * u[animals]).sum(axis=-1) for design, u in self.own)
+        eta = self.eta[cells] + sum(
+            (design[cells] * u[animals]).sum(axis=-1) for design, u in self.own
+        )
         return self.problem.matrices(family, eta, cells, time)[back]
 
 
@@ -63,7 +72,9 @@ def _draw(p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (running <= rng.random((len(p), 1)) * running[:, -1:]).sum(axis=1)
 
 
-def _draw_effects(assembly: Assembly, theta: np.ndarray, rows: np.ndarray, rng: Any) -> list[np.ndarray]:
+def _draw_effects(
+    assembly: Assembly, theta: np.ndarray, rows: np.ndarray, rng: Any
+) -> list[np.ndarray]:
     effects = []
     for term, own in zip(assembly.terms, assembly.integration.slices, strict=True):
         covariance = term.covariance
@@ -73,11 +84,15 @@ def _draw_effects(assembly: Assembly, theta: np.ndarray, rows: np.ndarray, rng: 
             effects.append((axes * np.sqrt(np.maximum(variances, 0))) @ z / covariance.basis[0, 0])
             continue
         drawn = z @ covariance.root(theta[own]).T
-        effects.append(drawn if term.level is None or term.cluster is None else drawn[term.cluster[rows]])
+        effects.append(
+            drawn if term.level is None or term.cluster is None else drawn[term.cluster[rows]]
+        )
     return effects
 
 
-def simulate(assembly: Assembly, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def simulate(
+    assembly: Assembly, theta: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     """For each animal: its row of the data, its events, and whether it was lost on capture."""
     data, blueprint, problem = assembly.data, assembly.blueprint, assembly.problem
     n_occasions = len(data.occasions)
@@ -87,14 +102,18 @@ def simulate(assembly: Assembly, theta: np.ndarray, rng: np.random.Generator) ->
     losses = np.bincount(assembly.end, np.maximum(-data.freq, 0), n_occasions)
     loss_rate = losses / np.maximum(problem.animals @ (data.codes > 0), 1)
     # Past its track's end an animal's covariates are unknown, so it cannot be looked for.
-    unwatched = (blueprint.codes[rows] < 0) | (np.arange(n_occasions) > assembly.tracks.end[matrices.track, None])
+    unwatched = (blueprint.codes[rows] < 0) | (
+        np.arange(n_occasions) > assembly.tracks.end[matrices.track, None]
+    )
     codes, lost = np.zeros((len(rows), n_occasions), np.int16), np.zeros(len(rows), bool)
     state = problem.start[problem.row_of[rows]]
     for chunk in matrices.chunks():
         for time in range(matrices.cohort[chunk].min(), n_occasions):
             if len(new := chunk[matrices.cohort[chunk] == time]) and blueprint.initial:
                 first = matrices.at(FIRST, new, time)
-                state[new], codes[new, time] = np.divmod(_draw(first.reshape(len(new), -1), rng), first.shape[2])
+                state[new], codes[new, time] = np.divmod(
+                    _draw(first.reshape(len(new), -1), rng), first.shape[2]
+                )
             else:
                 codes[new, time] = blueprint.codes[rows[new], time]
             if len(old := chunk[(matrices.cohort[chunk] < time) & ~lost[chunk]]):
@@ -106,7 +125,9 @@ def simulate(assembly: Assembly, theta: np.ndarray, rng: np.random.Generator) ->
     return rows, codes, lost
 
 
-def merged(data: Histories, rows: np.ndarray, codes: np.ndarray, lost: np.ndarray, events: Any) -> Histories:
+def merged(
+    data: Histories, rows: np.ndarray, codes: np.ndarray, lost: np.ndarray, events: Any
+) -> Histories:
     """Histories in which the like animals of each of the data's rows share a row."""
     first, kind = distinct([rows, lost, *codes.T], len(rows))
     freq = np.bincount(kind) * np.where(lost[first], -1, 1)
@@ -129,10 +150,14 @@ def _evidence(
         move, look = np.tile(np.eye(n_states), (len(rows), 1, 1)), np.ones((len(rows), n_states))
         if len(old := each[(first < time) & (time <= end)]):
             move[old] = matrices.at(MOVE, animals[old], time - 1)
-            seen = matrices.at(LOOK, animals[old], time - 1)[np.arange(len(old)), :, codes[old, time]]
+            seen = matrices.at(LOOK, animals[old], time - 1)[
+                np.arange(len(old)), :, codes[old, time]
+            ]
             look[old] = np.where(codes[old, time, None] < 0, 1.0, seen)
         if len(new := each[first == time]) and assembly.blueprint.first_state is None:
-            look[new] = matrices.at(FIRST, animals[new], time)[np.arange(len(new)), :, codes[new, time]]
+            look[new] = matrices.at(FIRST, animals[new], time)[
+                np.arange(len(new)), :, codes[new, time]
+            ]
         elif assembly.blueprint.first_state is not None:
             look[new] = np.eye(n_states)[assembly.blueprint.first_state[rows[new]]]
         yield move, look
@@ -147,7 +172,9 @@ def check_possible(assembly: Assembly) -> None:
     if not len(rows := np.flatnonzero(bad[assembly.problem.row_of])):
         return
     data, row, alive = assembly.data, rows[0], np.ones(assembly.structure.n_states, bool)
-    evidence = _evidence(assembly, Matrices(assembly, theta, rows[:1], None), np.zeros(1, int), rows[:1])
+    evidence = _evidence(
+        assembly, Matrices(assembly, theta, rows[:1], None), np.zeros(1, int), rows[:1]
+    )
     for time, (move, look) in enumerate(evidence):  # noqa: B007
         if not (alive := (alive @ (move[0] > 0)) & (look[0] > 0)).any():
             break
@@ -186,17 +213,29 @@ def _smooth(evidence: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, 
     return np.stack(posterior, axis=1), np.stack(path, axis=1)
 
 
-def decode(assembly: Assembly, theta: np.ndarray, effects: Sequence[np.ndarray] | None) -> pd.DataFrame:
+def decode(
+    assembly: Assembly, theta: np.ndarray, effects: Sequence[np.ndarray] | None
+) -> pd.DataFrame:
     """State probabilities and the most likely path of each row, while it is in the study."""
     data, states = assembly.data, list(assembly.blueprint.states)
     rows, n_occasions = np.arange(len(data)), len(data.occasions)
     matrices = Matrices(assembly, theta, rows, effects)
-    posterior, path = np.empty((len(rows), n_occasions, len(states))), np.empty((len(rows), n_occasions), int)
+    posterior, path = (
+        np.empty((len(rows), n_occasions, len(states))),
+        np.empty((len(rows), n_occasions), int),
+    )
     for chunk in matrices.chunks(n_occasions):
         posterior[chunk], path[chunk] = _smooth(list(_evidence(assembly, matrices, chunk, chunk)))
     time = np.arange(n_occasions)
     row, time = np.nonzero((assembly.first[:, None] <= time) & (time <= assembly.end[:, None]))
-    index = pd.MultiIndex.from_arrays([row, pd.Index(data.occasions)[time]], names=["row", "occasion"])
+    index = pd.MultiIndex.from_arrays(
+        [row, pd.Index(data.occasions)[time]], names=["row", "occasion"]
+    )
     table = pd.DataFrame(posterior[row, time], index, states)
-    table.insert(len(states), "path", pd.Categorical.from_codes(path[row, time], states), allow_duplicates=True)
+    table.insert(
+        len(states),
+        "path",
+        pd.Categorical.from_codes(path[row, time], states),
+        allow_duplicates=True,
+    )
     return table

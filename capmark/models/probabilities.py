@@ -48,10 +48,14 @@ def _levels(step: StepDesign, key: str) -> pd.Index | None:
     """A factor's levels, or None for a number."""
     scope = step.scope
     if key in CLOCK:
-        return pd.Index(scope.clock.levels(key) if key != "a" else range(1, scope.clock.most_ages + 1))
+        return pd.Index(
+            scope.clock.levels(key) if key != "a" else range(1, scope.clock.most_ages + 1)
+        )
     if key in scope.columns:
         return scope.columns[key].levels if scope.columns[key].is_factor else None
-    values = scope.covariate(key).values if key in scope.options.covariates else step.spec.cells.get(key)
+    values = (
+        scope.covariate(key).values if key in scope.options.covariates else step.spec.cells.get(key)
+    )
     return values.categories if isinstance(values, pd.Categorical) else None
 
 
@@ -65,7 +69,10 @@ def _typed(at: pd.DataFrame, step: StepDesign) -> pd.DataFrame:
             continue
         codes = pd.Index(map(code_text, levels)).get_indexer(list(map(code_text, at[key])))
         if (codes < 0).any():
-            raise ValueError(f"In at=, {key} has no level {at[key][codes < 0].iloc[0]!r}. Choose from {listing(levels)}.")
+            raise ValueError(
+                f"In at=, {key} has no level {at[key][codes < 0].iloc[0]!r}. Choose from "
+                f"{listing(levels)}."
+            )
         at[key] = factor(codes, levels)
     return at
 
@@ -75,12 +82,20 @@ def _grid(step: StepDesign, keys: list[str], at: pd.DataFrame) -> pd.DataFrame:
     scope, contexts = step.scope, step.contexts
     given = [key for key in at if key not in step.spec.cells]
     derived = [key for key in given if scope.bases([key]) != [key]]
-    bases = [key for key in scope.bases(k for k in keys if k not in derived) if key in contexts.values]
+    bases = [
+        key for key in scope.bases(k for k in keys if k not in derived) if key in contexts.values
+    ]
     # A number that stands for a category has no meaningful mean.
     nodes = [n for node in step.nodes for n in node.walk() if n.kind == "transform"]
     categories = {key for node in nodes if node.value.is_bare_factor for key in node.variables}
-    categories |= {base for key in keys if key in scope.options.covariates for base in scope.bases([key])}
-    measured = [k for k in bases if k in scope.columns and not scope.columns[k].is_factor and k not in categories]
+    categories |= {
+        base for key in keys if key in scope.options.covariates for base in scope.bases([key])
+    }
+    measured = [
+        k
+        for k in bases
+        if k in scope.columns and not scope.columns[k].is_factor and k not in categories
+    ]
     listed = [key for key in bases if key not in measured]
     grid = pd.DataFrame({key: contexts.values[key] for key in listed}, index=range(len(contexts)))
     grid["(context)"] = np.arange(len(grid))
@@ -129,11 +144,17 @@ class _Softmax:
         for matrix, covariance, own in self.effects:
             mine, first = z[:, first : first + covariance.size], first + covariance.size
             eta += matrix[cells] @ covariance.root(theta[own]) @ mine.T
-            parts.append(np.einsum("cq,qrk,nr->cnk", matrix[cells], slopes(covariance.root, theta[own]), mine))
+            parts.append(
+                np.einsum(
+                    "cq,qrk,nr->cnk", matrix[cells], slopes(covariance.root, theta[own]), mine
+                )
+            )
         return eta, np.concatenate(parts, axis=2)
 
     @staticmethod
-    def _shares(eta: np.ndarray, slope: np.ndarray, starts: np.ndarray, row: np.ndarray) -> tuple[Any, ...]:
+    def _shares(
+        eta: np.ndarray, slope: np.ndarray, starts: np.ndarray, row: np.ndarray
+    ) -> tuple[Any, ...]:
         """Each cell's share of its row, the rest of the row, and the share's derivatives."""
         is_top = eta == np.maximum.reduceat(eta, starts)[row]
         is_top &= np.add.reduceat(is_top, starts)[row] == 1
@@ -147,7 +168,11 @@ class _Softmax:
             np.add.reduceat(lesser[..., None] * slope, starts)[row],
             np.add.reduceat(moment, starts)[row] - moment,
         )
-        return odds / total, rest / total, (odds / total**2)[..., None] * (rest[..., None] * slope - others)
+        return (
+            odds / total,
+            rest / total,
+            (odds / total**2)[..., None] * (rest[..., None] * slope - others),
+        )
 
     def __call__(self, theta: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
         cells = np.flatnonzero(np.isin(self.row, self.row[wanted]))
@@ -156,9 +181,14 @@ class _Softmax:
         z, log = hermite({1: 400, 2: 80, 3: 24, 4: 12}.get(width, 6), width)
         columns = np.r_[(self.own, *(own for *_, own in self.effects))]
         found: Any = [0.0, 0.0, 0.0]
-        for part in np.array_split(np.arange(len(z)), min(len(z), 1 + len(z) * len(cells) * len(columns) // _CHUNK)):
+        for part in np.array_split(
+            np.arange(len(z)), min(len(z), 1 + len(z) * len(cells) * len(columns) // _CHUNK)
+        ):
             shares = self._shares(*self._predictors(theta, cells, z[part]), starts, row)
-            found = [a + np.tensordot(b, np.exp(log[part]), (1, 0)) for a, b in zip(found, shares, strict=True)]
+            found = [
+                a + np.tensordot(b, np.exp(log[part]), (1, 0))
+                for a, b in zip(found, shares, strict=True)
+            ]
         back = np.searchsorted(cells, wanted)
         jacobian = np.zeros((len(wanted), len(theta)))
         jacobian[:, columns] = found[2][back]
@@ -168,7 +198,9 @@ class _Softmax:
 def _shown(step: StepDesign, keys: list[str], at: pd.DataFrame) -> tuple[list[str], bool]:
     """The labels that a user sees, and whether the stars are listed."""
     several = not step.n_free or np.bincount(step.row).max() > 1 or step.relative.all(axis=0).any()
-    outcome = step.spec.outcome or (tuple(k for k in step.spec.pair if k in step.spec.cells) if several else ())
+    outcome = step.spec.outcome or (
+        tuple(k for k in step.spec.pair if k in step.spec.cells) if several else ()
+    )
     return list(dict.fromkeys([*outcome, *keys, *at])), bool(outcome)
 
 
@@ -176,26 +208,45 @@ def cell_probabilities(assembly: Assembly, name: str, at: Any, marginal: bool) -
     """Every cell of a step over the grid, with all its variables as labels."""
     step = assembly.step(name)
     spec, n_free = step.spec, step.n_free
-    terms = [(t, s) for t, s in zip(assembly.terms, assembly.integration.slices, strict=True) if marginal and t.step is step]
-    keys = list(dict.fromkeys([*step.keys, *(k for t, _ in terms for k in t.term.effects.variables)]))
+    terms = [
+        (t, s)
+        for t, s in zip(assembly.terms, assembly.integration.slices, strict=True)
+        if marginal and t.step is step
+    ]
+    keys = list(
+        dict.fromkeys([*step.keys, *(k for t, _ in terms for k in t.term.effects.variables)])
+    )
     at = _typed(read_at(at, step), step)
     grid = _grid(step, keys, at)
     source, n = grid.pop("(context)").to_numpy(), len(grid)
-    labelled = {key: column.array if column.dtype == "category" else column.to_numpy() for key, column in grid.items()}
+    labelled = {
+        key: column.array if column.dtype == "category" else column.to_numpy()
+        for key, column in grid.items()
+    }
     values = dict(labelled)
     if "a" in values:
-        values["a"] = factor(np.minimum(values["a"].codes, step.scope.clock.n_ages - 1), step.scope.clock.levels("a"))
+        values["a"] = factor(
+            np.minimum(values["a"].codes, step.scope.clock.n_ages - 1), step.scope.clock.levels("a")
+        )
 
     fixed = step.fixed_values(values, n)
     left, stars = step.left(fixed), spec.pattern.cells[n_free:, 0]
-    cancelled = np.isnan(step.fixed[source]) & ~step.active[source] & (step.left(step.fixed[source])[:, step.row] > 1e-12)
+    cancelled = (
+        np.isnan(step.fixed[source])
+        & ~step.active[source]
+        & (step.left(step.fixed[source])[:, step.row] > 1e-12)
+    )
     free = np.isnan(fixed) & ~cancelled & (left[:, step.row] > 1e-12)
     # Where the star cancels at first capture, the others are shares of the animals that are seen.
     absent = step.relative[source] & (step.by_row(np.isnan(fixed) * 1.0) > 0)
     is_open = np.hstack([free, ~absent[:, stars] & (left[:, stars] > 1e-12)])
     shown, with_stars = _shown(step, keys, at)
     # The last row of a step is the dead, who go nowhere.
-    dead = (stars == spec.pattern.shape[0] - 1) & ~np.isin(stars, step.row) & (step.scope.clock.role != "initial")
+    dead = (
+        (stars == spec.pattern.shape[0] - 1)
+        & ~np.isin(stars, step.row)
+        & (step.scope.clock.role != "initial")
+    )
     listed = np.hstack([~cancelled, ~absent[:, stars] & ~dead & with_stars])
 
     context, cell = np.divmod(np.arange(is_open.size), is_open.shape[1] or 1)
@@ -207,20 +258,28 @@ def cell_probabilities(assembly: Assembly, name: str, at: Any, marginal: bool) -
 
     def arranged(matrix: Any) -> sparse.csr_array:
         if not np.isfinite(sparse.csr_array(matrix).data).all():
-            raise ValueError(f"The {name} formula has no finite value there. Give other values in at=.")
+            raise ValueError(
+                f"The {name} formula has no finite value there. Give other values in at=."
+            )
         return spread(sparse.csr_array(matrix), among, len(opened))[order]
 
     softmax = _Softmax(
         row[opened][order],
         arranged(step.rows(values, cells) @ sparse.csr_array(step.basis)),
         assembly.slices[assembly.steps.index(step)],
-        [(arranged(t.rows(values, cells)).toarray(), t.covariance, own) for t, own in terms if len(cells)],
+        [
+            (arranged(t.rows(values, cells)).toarray(), t.covariance, own)
+            for t, own in terms
+            if len(cells)
+        ],
     )
     place = np.full(is_open.size, -1)
     place[opened[order]] = np.arange(len(opened))
     room = np.clip(left[context, matrix_row], 0, 1)
     alone = np.bincount(row[opened], minlength=row.max(initial=0) + 1)[row] == 1
-    constant = np.hstack([np.nan_to_num(fixed), np.zeros((n, len(stars)))]).ravel() + room * (alone & (place >= 0))
+    constant = np.hstack([np.nan_to_num(fixed), np.zeros((n, len(stars)))]).ravel() + room * (
+        alone & (place >= 0)
+    )
     place[alone] = -1
 
     def evaluate(theta: np.ndarray, rows: np.ndarray) -> Values:
@@ -229,22 +288,38 @@ def cell_probabilities(assembly: Assembly, name: str, at: Any, marginal: bool) -
         if (varies := place[rows] >= 0).any():
             scale = room[rows][varies]
             share, rest, slope = softmax(theta, place[rows][varies])
-            below[varies], above[varies], jacobian[varies] = scale * share, scale * rest, scale[:, None] * slope
+            below[varies], above[varies], jacobian[varies] = (
+                scale * share,
+                scale * rest,
+                scale[:, None] * slope,
+            )
         return Values.within(0 * below, below, above, jacobian)
 
     known = [key for key in dict.fromkeys([*shown, *spec.cells]) if key not in labelled]
-    frame = step.scope.frame([k for k in known if k in keys or k in spec.cells], values, context, cell)
+    frame = step.scope.frame(
+        [k for k in known if k in keys or k in spec.cells], values, context, cell
+    )
     columns = {**frame.values, **{key: column[context] for key, column in labelled.items()}}
     labels = pd.DataFrame(columns, index=range(len(cell)))
     shown = [key for key in shown if key in labels]
-    quantity = Quantity(labels, evaluate, 0 * room, np.where(place >= 0, room, 1.0), place < 0, shown=shown)
-    return quantity.take(_wanted(labels, listed.ravel(), at[[key for key in at if key in spec.cells]], shown, name))
+    quantity = Quantity(
+        labels, evaluate, 0 * room, np.where(place >= 0, room, 1.0), place < 0, shown=shown
+    )
+    return quantity.take(
+        _wanted(labels, listed.ravel(), at[[key for key in at if key in spec.cells]], shown, name)
+    )
 
 
-def _wanted(labels: pd.DataFrame, listed: np.ndarray, at: pd.DataFrame, shown: list[str], name: str) -> np.ndarray:
+def _wanted(
+    labels: pd.DataFrame, listed: np.ndarray, at: pd.DataFrame, shown: list[str], name: str
+) -> np.ndarray:
     """The rows that are listed and that ``at`` asks for, in order of the shown labels."""
     if at.shape[1]:
-        listed = listed & pd.MultiIndex.from_frame(labels[list(at)]).isin(pd.MultiIndex.from_frame(at))
+        listed = listed & pd.MultiIndex.from_frame(labels[list(at)]).isin(
+            pd.MultiIndex.from_frame(at)
+        )
     if not listed.any():
-        raise ValueError(f"No cell of {name} has those values. See model.design({name!r}) for the cells.")
+        raise ValueError(
+            f"No cell of {name} has those values. See model.design({name!r}) for the cells."
+        )
     return labels[listed].sort_values(shown, kind="stable").index.to_numpy()

@@ -62,7 +62,9 @@ class TermDesign:
             raise term.spot.error("put the states left of a slash, as in random(f/ind, corr='id').")
         if self.of_animals and ANIMAL not in keys:
             values = [self._by_row(key) for key in keys]
-            first, self.cluster = distinct([pd.factorize(v, sort=True)[0] for v in values], len(self.animals))
+            first, self.cluster = distinct(
+                [pd.factorize(v, sort=True)[0] for v in values], len(self.animals)
+            )
             self.labels = _labels([value[first] for value in values])
 
     def _by_row(self, key: str) -> Any:
@@ -73,11 +75,14 @@ class TermDesign:
         column = columns[key]
         if (column.codes < 0).any():
             raise DataError(
-                f"{columns.data._where(int(np.argmin(column.codes)))} has no {columns.names[key]!r}, "
-                f"which {self.term.spot.text} needs. Give an animal on its own a label of its own."
+                f"{columns.data._where(int(np.argmin(column.codes)))} has no "
+                f"{columns.names[key]!r}, which {self.term.spot.text} needs. Give an animal on its "
+                "own a label of its own."
             )
         if not column.is_factor and (column.levels % 1).any() and len(self.term.cluster) > 1:
-            raise self.term.spot.error(f"{key} is a measurement. For a random slope write {key}/cluster.")
+            raise self.term.spot.error(
+                f"{key} is a measurement. For a random slope write {key}/cluster."
+            )
         return column.values(column.codes)
 
     @property
@@ -97,7 +102,9 @@ class TermDesign:
         """Whether each of the other's clusters lies within one of its own."""
         if inner.is_individual or self.cluster is None or inner.cluster is None:
             return inner.is_individual
-        return len(distinct([inner.cluster, self.cluster], len(self.cluster))[0]) == inner.n_clusters
+        return (
+            len(distinct([inner.cluster, self.cluster], len(self.cluster))[0]) == inner.n_clusters
+        )
 
     def build(self) -> None:
         """Work out the effects' columns and their covariance structure."""
@@ -107,7 +114,9 @@ class TermDesign:
         kept = np.zeros(0, int) if columns is None else whiten(step.differences(columns.matrix))[0]
         if columns is None or not len(kept):
             raise term.spot.error("this effect acts on no free cell, or cancels in all. Remove it.")
-        self.kept = kept[np.argsort([columns.labels[j].name != INTERCEPT for j in kept], kind="stable")]
+        self.kept = kept[
+            np.argsort([columns.labels[j].name != INTERCEPT for j in kept], kind="stable")
+        ]
         columns = columns.take(self.kept)
         self.effects, size = [label.name for label in columns.labels], len(kept)
         if size > 1 and (term.single or term.corr in ACROSS_CLUSTERS):
@@ -123,7 +132,9 @@ class TermDesign:
         matrix = columns.matrix
         squares = np.bincount(matrix.indices, matrix.data**2)
         fourths = np.bincount(matrix.indices, matrix.data**4)
-        scale = np.sqrt(squares / fourths if sd == "het" else [squares.sum() / fourths.sum()] * size)
+        scale = np.sqrt(
+            squares / fourths if sd == "het" else [squares.sum() / fourths.sum()] * size
+        )
         basis = whiten(matrix)[1] if (sd, corr) == ("het", "un") else np.diag(scale)
         self.matrix = spread(rebase(matrix, basis), cells, step.active.size)
         distance = self._share(cells) if self.level is None else None
@@ -212,9 +223,11 @@ def check_size(terms: Sequence[TermDesign]) -> None:
 
 def too_many(term: TermDesign, width: int) -> ValueError:
     mend = "+".join(f"random({key})" for key in term.term.cluster)
-    mend = mend if len(term.term.cluster) > 1 else "fewer, larger clusters, or one of the terms alone"
+    mend = (
+        mend if len(term.term.cluster) > 1 else "fewer, larger clusters, or one of the terms alone"
+    )
     return term.term.spot.error(
-        f"this effect is shared or crossed, not nested, so it needs the Laplace approximation. That "
-        f"is limited to {MAX_SHARED} effects, and here are {width:,}. The nearest that capmark can "
-        f"integrate is {mend}."
+        "this effect is shared or crossed, not nested, so it needs the Laplace approximation. "
+        f"That is limited to {MAX_SHARED} effects, and here are {width:,}. The nearest that "
+        f"capmark can integrate is {mend}."
     )

@@ -51,12 +51,15 @@ class Options:
         if ages is not None and not (isinstance(ages, int | np.integer) and ages >= 1):
             raise ValueError(f"age_classes is a whole number of 1 or more, not {ages!r}.")
         try:
-            x = [np.array(vector, float) for vector in ([] if arguments["x"] is None else arguments["x"])]
+            x = [
+                np.array(vector, float)
+                for vector in ([] if arguments["x"] is None else arguments["x"])
+            ]
         except (TypeError, ValueError):
             x = [np.zeros(())]
         if any(vector.ndim != 1 for vector in x):
             raise DataError("x is a list of vectors of numbers, as in x=[[0, 1, 1, 0]].")
-        return cls(**found, x=x, age_classes=ages, environment=environment)
+        return cls(**found, x=x, age_classes=ages and int(ages), environment=environment)
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,12 @@ class Scope:
     """The variables of one step."""
 
     def __init__(
-        self, spec: StepSpec, clock: Clock, columns: DataColumns, options: Options, conditional: bool
+        self,
+        spec: StepSpec,
+        clock: Clock,
+        columns: DataColumns,
+        options: Options,
+        conditional: bool,
     ) -> None:
         self.spec, self.clock, self.columns, self.options = spec, clock, columns, options
         self.conditional = conditional
@@ -119,7 +127,9 @@ class Scope:
     def covariate(self, name: str) -> Covariate:
         if name not in self._covariates:
             given, spec = self.options.covariates[name], self.spec
-            self._covariates[name] = Covariate(name, given, self.clock, self.vocabulary, spec.cells, spec.pair)
+            self._covariates[name] = Covariate(
+                name, given, self.clock, self.vocabulary, spec.cells, spec.pair
+            )
         return self._covariates[name]
 
     def bases(self, keys: Iterable[str]) -> list[str]:
@@ -167,7 +177,9 @@ class Scope:
             else:
                 values[key] = factor(own[chosen], [0, 1] if key == CLOSED else clock.levels(key))
         later = np.bincount(kind, time != cohort, len(chosen)) > 0
-        return Contexts(index, values, source[chosen], time[chosen], ~later & (clock.role == "event"))
+        return Contexts(
+            index, values, source[chosen], time[chosen], ~later & (clock.role == "event")
+        )
 
     def frame(
         self, keys: Iterable[str], values: Mapping[str, Any], context: np.ndarray, cell: np.ndarray
@@ -189,7 +201,9 @@ class Scope:
         late = self.clock.counts_occasions and (self.conditional or self.clock.role != "event")
         return Frame(found, len(cell), after_first=late, strict_ages=late)
 
-    def missing(self, key: str, frame: Frame, rows: np.ndarray, source: int, time: int) -> DataError:
+    def missing(
+        self, key: str, frame: Frame, rows: np.ndarray, source: int, time: int
+    ) -> DataError:
         """The error for a variable with no value in these rows of the frame."""
         needs, data = f"which {self.spec.name} needs", self.columns.data
         absent = [base for base in self.bases([key]) if pd.isna(frame.values[base][rows[:1]]).any()]

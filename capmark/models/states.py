@@ -33,7 +33,9 @@ def code_list(codes: Iterable[Any] | str, what: str) -> list[str]:
 
 def recode(data: Histories, events: Sequence[str], what: str) -> np.ndarray:
     """The data's codes with j for ``events[j - 1]``; an event that is not there is an error."""
-    lookup = np.array([0, *(pd.Index(events, dtype=object).get_indexer(data.events) + 1), -1], np.int16)
+    lookup = np.array(
+        [0, *(pd.Index(events, dtype=object).get_indexer(data.events) + 1), -1], np.int16
+    )
     codes = lookup[data.codes]
     if (lost := (codes == 0) & (data.codes > 0)).any():
         row, time = np.argwhere(lost)[0]
@@ -55,7 +57,9 @@ class States:
     @classmethod
     def of(cls, given: Any, default: Iterable[str]) -> States:
         table = given if isinstance(given, pd.DataFrame) else None
-        codes = code_list(default if given is None else given if table is None else table.index, "states")
+        codes = code_list(
+            default if given is None else given if table is None else table.index, "states"
+        )
         check_states(len(codes))
         if not codes:
             raise DataError("states is empty. List the live states.")
@@ -64,7 +68,9 @@ class States:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def variables(self, origin: np.ndarray | None, destination: np.ndarray | None) -> dict[str, Any]:
+    def variables(
+        self, origin: np.ndarray | None, destination: np.ndarray | None
+    ) -> dict[str, Any]:
         """``f``, ``to`` and the attributes, for cells between these states; −1 is none."""
         found: dict[str, Any] = {}
         for key, prefix, state in (("f", "from", origin), ("to", "to", destination)):

@@ -28,7 +28,9 @@ def spread(matrix: sparse.csr_array, rows: np.ndarray, n_rows: int) -> sparse.cs
     """The matrix with its rows moved to these ascending places among `n_rows`."""
     counts = np.zeros(n_rows + 1, np.int64)
     counts[rows + 1] = np.diff(matrix.indptr)
-    return sparse.csr_array((matrix.data, matrix.indices, np.cumsum(counts)), (n_rows, matrix.shape[1]))
+    return sparse.csr_array(
+        (matrix.data, matrix.indices, np.cumsum(counts)), (n_rows, matrix.shape[1])
+    )
 
 
 class StepDesign:
@@ -81,13 +83,17 @@ class StepDesign:
         self.contexts = self.scope.contexts(keys, tracks)
         self.fixed = self.fixed_values(self.contexts.values, len(self.contexts), check=True)
         self.active = np.isnan(self.fixed) & (self.left(self.fixed)[:, self.row] > 1e-12)
-        starred = np.isin(np.arange(self.spec.pattern.shape[0]), [r for r, _ in self.spec.pattern.stars])
+        starred = np.isin(
+            np.arange(self.spec.pattern.shape[0]), [r for r, _ in self.spec.pattern.stars]
+        )
         self.relative = np.tile(~starred, (len(self.contexts), 1))
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Sum [context, free cell] along the matrix's rows."""
         shape = (self.n_free, self.spec.pattern.shape[0])
-        return values @ sparse.csr_array((np.ones(self.n_free), (np.arange(self.n_free), self.row)), shape)
+        return values @ sparse.csr_array(
+            (np.ones(self.n_free), (np.arange(self.n_free), self.row)), shape
+        )
 
     def left(self, fixed: np.ndarray) -> np.ndarray:
         """What the fixed cells leave of each row, [context, row]."""
@@ -99,7 +105,7 @@ class StepDesign:
 
     def fixed_values(self, values: Mapping[str, Any], n: int, check: bool = False) -> np.ndarray:
         """What ``fixed=`` says of the free cells of `n` contexts."""
-        fixed = np.full(n * self.n_free, np.nan)
+        fixed: np.ndarray = np.full(n * self.n_free, np.nan)
         for design, p in self.holds:
             cells, spot = np.arange(len(fixed)), design.node.spot
             frame = replace(self.frame(design.node.variables, values, cells), strict_ages=False)
@@ -107,12 +113,18 @@ class StepDesign:
                 self.check_known(frame, cells, list(frame.values))
             chosen = selection(design, frame)
             # E-SURGE's users fix the first capture to 1 by habit, and here it already is.
-            habit = p == 1 and frame.after_first and spot.text.replace(" ", "") in ("firste", "a(1)")
+            habit = (
+                p == 1 and frame.after_first and spot.text.replace(" ", "") in ("firste", "a(1)")
+            )
             if check and not chosen.any() and not habit:
-                raise spot.error("this selects no free cell. A * cell cannot be fixed: fix the rest.")
+                raise spot.error(
+                    "this selects no free cell. A * cell cannot be fixed: fix the rest."
+                )
             if (clash := chosen & ~np.isnan(fixed) & (fixed != p)).any():
                 where = frame.describe(np.flatnonzero(clash))
-                raise spot.error(f"another phrase fixes {where or 'it'} to another value. Keep one.")
+                raise spot.error(
+                    f"another phrase fixes {where or 'it'} to another value. Keep one."
+                )
             fixed[chosen] = p
         fixed = fixed.reshape(n, self.n_free)
         if CLOSED in values:
@@ -125,7 +137,9 @@ class StepDesign:
             )
         return fixed
 
-    def check_known(self, frame: Frame, cells: np.ndarray, keys: list[str], among: Any = True) -> None:
+    def check_known(
+        self, frame: Frame, cells: np.ndarray, keys: list[str], among: Any = True
+    ) -> None:
         for key in keys:
             if len(rows := np.flatnonzero(pd.isna(frame.values[key]) & among)):
                 contexts = cells[rows] // self.n_free
@@ -173,7 +187,12 @@ class StepDesign:
         """Work out the fixed part of the formula."""
         cells, spot = np.flatnonzero(self.active), self.formula.spot
         if not len(cells):
-            self.kept, self.basis, self.names, self.terms = np.zeros(0, int), np.zeros((0, 0)), [], []
+            self.kept, self.basis, self.names, self.terms = (
+                np.zeros(0, int),
+                np.zeros((0, 0)),
+                [],
+                [],
+            )
             self.matrix = sparse.csr_array((self.active.size, 0))
             return
         columns, frame = self.evaluate(self.design)
@@ -221,7 +240,9 @@ class StepDesign:
     def _uncovered(self, cells: np.ndarray) -> FormulaError:
         keys = [*self.formula.fixed.variables, *self.spec.outcome]
         frame = self.frame(keys, self.contexts.values, cells)
-        factors = [key for key, column in frame.values.items() if isinstance(column, pd.Categorical)]
+        factors = [
+            key for key, column in frame.values.items() if isinstance(column, pd.Categorical)
+        ]
         return self.formula.spot.error(
             f"no term covers the cells where {frame.describe(np.arange(len(cells)), factors)}, so "
             "their probability would be set without being estimated. Add i or others, use an open "
@@ -234,7 +255,8 @@ class StepDesign:
             warn(
                 f"In the {self.name} formula {self.spec.formula!r}, the covariate {name} has no "
                 f"coefficient: it is constant, or the terms before it already explain it. For its "
-                f"effect, leave those terms out, as in i+{name if name[:2] != 'x(' else 't*' + name}.",
+                "effect, leave those terms out, as in "
+                f"i+{name if name[:2] != 'x(' else 't*' + name}.",
                 "SpecificationWarning",
             )
         for key in self.formula.fixed.variables:

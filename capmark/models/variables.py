@@ -32,7 +32,9 @@ class Column:
         return self.codes.ndim == 2
 
     def values(self, codes: np.ndarray) -> Any:
-        return factor(codes, self.levels) if self.is_factor else np.append(self.levels, np.nan)[codes]
+        return (
+            factor(codes, self.levels) if self.is_factor else np.append(self.levels, np.nan)[codes]
+        )
 
 
 class DataColumns:
