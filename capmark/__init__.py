@@ -26,3 +26,27 @@ __all__ = [
     "read_pat",
     "read_table",
 ]
+
+_LATER = {
+    "LeaveSettle": "models.leave_settle",
+    "SiteFidelity": "models.site_fidelity",
+    "SpatialRecruitment": "models.recruitment",
+    "DispersalDistance": "models.distance",
+    "compare": "selection",
+    "fit_set": "selection",
+    "ModelSet": "selection",
+    "load": "storage",
+    "lrtest": "inference.lrtest",
+    "bootstrap_gof": "inference.bootstrap",
+    "simulation_study": "inference.bootstrap",
+}
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    if name == "datasets":
+        return import_module("capmark.datasets")
+    if name not in _LATER:
+        raise AttributeError(name)
+    return getattr(import_module(f"capmark.{_LATER[name]}"), name)

@@ -59,7 +59,7 @@ class Options:
             x = [np.zeros(())]
         if any(vector.ndim != 1 for vector in x):
             raise DataError("x is a list of vectors of numbers, as in x=[[0, 1, 1, 0]].")
-        return cls(**found, x=x, age_classes=ages and int(ages), environment=environment)
+        return cls(**found, x=x, age_classes=int(ages or 0) or None, environment=environment)
 
 
 @dataclass(frozen=True)
