@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from capmark.data import DataError, Histories, as_histories
@@ -63,9 +64,22 @@ def _check_shapes(steps: Mapping[str, list[Step]], n_live: int) -> None:
         raise FormulaError(f"Two steps are named {twice[0]!r}. Give each a name of its own.")
 
 
+def _holds_states(steps: list[Step], n_live: int) -> list[bool]:
+    """Whether the rows of each step, and then the last one's columns, stand for the states.
+
+    The number of rows is not enough: after a detection step the first row is "not seen".
+    """
+    dead, found = np.eye(n_live + 1, dtype=bool)[-1], [True]
+    for step in steps:
+        dead = dead @ step._read().support
+        found.append(len(dead) == n_live + 1 and not dead[:-1].any())
+    return [*found[:-1], True]
+
+
 def _specs(steps: list[Step], role: str, states: States, events: list[str]) -> list[StepSpec]:
     """Label each axis by the states where it can be them, and otherwise by number."""
     specs, n = [], len(states)
+    holds = [False] * len(steps) + [True] if role == "initial" else _holds_states(steps, n)
     for k, step in enumerate(steps):
         pattern, labels = step._read(), []
         cells: dict[str, Any] = {}
@@ -74,7 +88,7 @@ def _specs(steps: list[Step], role: str, states: States, events: list[str]) -> l
             last = axis == 1 and k == len(steps) - 1
             if role == "event" and last:
                 labels.append(events)
-            elif (role == "initial" and last) or (role != "initial" and size == n + 1):
+            elif holds[k + axis]:
                 labels.append(with_dead(states.codes)[:size])
                 sides = [live(index, n) if axis == side else None for side in (0, 1)]
                 cells |= states.variables(*sides)
