@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 Where = Callable[[int], str]
+_INSIDE = ("capmark", "functools")  # a cached property is called through functools
 
 
 class DataError(ValueError):
@@ -63,10 +64,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def warn(message: str) -> None:
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside capmark, and how far up it is from this function's caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package the doubt arose."""
-    package = Path(__file__).parents[1]
-    level, frame = 1, inspect.currentframe()
-    while frame and package in Path(frame.f_code.co_filename).parents:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=caller()[1])

@@ -88,6 +88,8 @@ def from_long(
             "a column says whether the animal was seen, name it with event=."
         )
     covariates, varying = _per_animal(table, animal, cell, labels, places)
+    if ids.dtype.kind in "iuf":  # a ring number is a label, never a slope
+        covariates[ids.name] = pd.Categorical(covariates[ids.name])
     if varying:
         notes.append(f"one column per occasion for what varies in an animal: {show_all(varying)}")
     freq = np.ones(len(starts), dtype=np.int64)

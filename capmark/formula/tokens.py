@@ -75,7 +75,7 @@ def longest_name(word: str, vocabulary: Vocabulary) -> str:
     """The start of a dotted word that is one name: ``wing.length`` in ``wing.length.t``."""
     parts = word.split(".", 20)
     for n in range(len(parts), 1, -1):
-        if (name := ".".join(parts[:n])) in vocabulary.names:
+        if vocabulary.knows(name := ".".join(parts[:n])):
             return name
     module = parts[0] in ("np", "numpy", "as") and not vocabulary.knows(parts[0])
     return ".".join(parts[: 1 + module])

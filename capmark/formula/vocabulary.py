@@ -59,12 +59,29 @@ class Vocabulary:
         return dict.fromkeys([*self.columns, *self.variables, *self.shortcuts, *KEYWORDS])
 
     def knows(self, name: str) -> bool:
-        return name in self.names or bool(AGES.fullmatch(name))
+        return name in self.names or bool(AGES.fullmatch(name)) or self.spelt(name) != name
+
+    @cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        folded: dict[str, list[str]] = {}
+        for column in self.columns:
+            folded.setdefault(column.casefold(), []).append(column)
+        return folded
+
+    def spelt(self, name: str, quoted: bool = False) -> str:
+        """The one column that differs from an unknown name by letter case; or else the name."""
+        if quoted:
+            taken = name in self.columns or name in self.variables
+        else:  # TIME or T is more likely a slip for a keyword than a column time or t
+            taken = name in self.names or bool(AGES.fullmatch(name))
+            taken = taken or name.lower() in KEYWORDS.keys() - {"group"}
+        found = self._folded.get(name.casefold(), [])
+        return found[0] if len(found) == 1 and not taken else name
 
     def resolve(self, name: str, spot: Spot, quoted: bool = False) -> tuple[str, str]:
         """The kind of a name ("keyword", "variable" or "shortcut") and its key."""
-        if quoted and name in self.columns:
-            return "variable", self.columns[name]
+        if (column := self.spelt(name, quoted)) != name or (quoted and name in self.columns):
+            return "variable", self.columns[column]
         keyword = name if AGES.fullmatch(name) else KEYWORDS.get(name)
         is_group = name == "group" or (name == "g" and "g" not in self.columns)
         if is_group and not quoted and name not in self.shortcuts:

@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from capmark.inference import derived, wald
-from capmark.inference.profile import Profiler
+from capmark.inference.fitted import Fitted
 from capmark.inference.quantity import Quantity, first_of_each, pool_ages
-from capmark.inference.search import Optimum
-from capmark.inference.uncertainty import Assessment, Uncertainty
-from capmark.likelihood.integration import TOLERANCE
+from capmark.inference.uncertainty import Assessment
 from capmark.warn import warn
 
 if TYPE_CHECKING:
-    from capmark.models.base import Model
+    from matplotlib.axes import Axes
 
 
 def check_chat(chat: Any) -> float:
@@ -32,7 +28,7 @@ def check_chat(chat: Any) -> float:
     return float(chat)
 
 
-class Results:
+class Results(Fitted):
     """A fitted model.
 
     Attributes
@@ -65,166 +61,9 @@ class Results:
         Each cluster's predicted effect, with its SE given the fitted parameters.
     """
 
-    def __init__(self, model: Model, optimum: Optimum, chat: float = 1.0) -> None:
-        self.model, self._optimum, self.chat = model, optimum, float(chat)
-        self._limits: dict[tuple[Any, ...], tuple[float, float]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Results, (self.model, self._optimum, self.chat)
-
-    @property
-    def llf(self) -> float:
-        return self._optimum.llf
-
-    @property
-    def deviance(self) -> float:
-        return -2 * self.llf
-
-    @property
-    def df_model(self) -> int:
-        return len(self._optimum.theta) - self._optimum.redundant.shape[1]
-
-    @cached_property
-    def nobs(self) -> int:
-        return self.model._nobs
-
-    @property
-    def _correction(self) -> float:
-        k = self.df_model
-        return 2 * k * (k + 1) / (self.nobs - k - 1) if self.nobs > k + 1 else np.inf
-
-    @property
-    def aic(self) -> float:
-        return self.deviance + 2 * self.df_model
-
-    @property
-    def aicc(self) -> float:
-        return self.aic + self._correction
-
-    @property
-    def bic(self) -> float:
-        return self.deviance + self.df_model * float(np.log(self.nobs))
-
-    @property
-    def qaic(self) -> float:
-        return self.deviance / self.chat + 2 * self.df_model
-
-    @property
-    def qaicc(self) -> float:
-        return self.qaic + self._correction
-
-    @property
-    def converged(self) -> bool:
-        return bool(self._optimum.converged)
-
-    @property
-    def peaks(self) -> pd.DataFrame:
-        return pd.DataFrame(self._optimum.peaks, columns=["deviance", "starts"]).astype(
-            {"starts": int}
-        )
-
-    @property
-    def mle_retvals(self) -> dict[str, Any]:
-        optimum = self._optimum
-        return {
-            "converged": self.converged,
-            "iterations": optimum.iterations,
-            "gradient_norm": float(np.abs(optimum.gradient).max(initial=0)),
-            "starts": int(optimum.peaks[:, 1].sum()),
-            "peaks": self.peaks,
-            "rank_deficiency": optimum.redundant.shape[1],
-            "nodes": optimum.orders,
-            "integration_error": optimum.integration_error,
-        }
-
-    def _problems(self) -> list[str]:
-        """What makes the fit's numbers unsafe."""
-        problems, error = [], self._optimum.integration_error
-        if not self.converged:
-            problems.append(
-                "The fit did not converge: the gradient or the curvature shows that this is not a "
-                "peak, so do not use its numbers. Try more starts, or a simpler model."
-            )
-        if not error < TOLERANCE:
-            found = f"moves by {error:.3f} with more nodes" if error > 0 else "could not be checked"
-            problems.append(
-                f"The integral over the random effects is not exact enough: the deviance {found}. "
-                "Leave nodes= out or raise it, or use fewer random effects."
-            )
-        return problems
-
     def with_chat(self, chat: float) -> Results:
         """The same fit with another overdispersion ĉ. Nothing is refitted."""
         return Results(self.model, self._optimum, check_chat(chat))
-
-    @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._optimum, self.chat)
-
-    @cached_property
-    def _profiler(self) -> Profiler:
-        model = self.model
-        return Profiler(self._optimum, model._objective, model._refine, model._parameters.inward)
-
-    @cached_property
-    def _assessed(self) -> tuple[Assessment, Assessment]:
-        """The coefficients, and the variance components."""
-        parameters = self.model._parameters
-        return self._uncertainty.assess(parameters.coefficients()), self._uncertainty.assess(
-            parameters.variance()
-        )
-
-    def _by_param(self, pick: Callable[[Assessment], np.ndarray]) -> np.ndarray:
-        """Something of each parameter; the ICCs come last, and are left out."""
-        return np.concatenate([pick(part) for part in self._assessed])[: len(self._optimum.theta)]
-
-    def _series(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, self.model.param_names, float)
-
-    @property
-    def params(self) -> pd.Series:
-        return self._series(self.model._parameters.natural(self._optimum.theta))
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, times ĉ; NaN for those on a boundary or not identifiable."""
-        root = self._by_param(lambda part: part.root)
-        regular = np.where(self._by_param(lambda part: part.regular), 1.0, np.nan)
-        names = self.model.param_names
-        return pd.DataFrame(root @ root.T * np.outer(regular, regular), names, names)
-
-    @property
-    def bse(self) -> pd.Series:
-        return self._series(np.sqrt(np.diag(self.cov_params())))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        return (self.params / self.bse).where(self._by_param(lambda part: part.quantity.low != 0))
-
-    @property
-    def pvalues(self) -> pd.Series:
-        return 2 * special.ndtr(-self.tvalues.abs())
-
-    def _table(
-        self, found: Assessment, method: str, alpha: float, most: float = np.inf
-    ) -> pd.DataFrame:
-        """A quantity's table. Boundary estimates are profiled, unless there are over `most`."""
-        if method not in ("wald", "profile"):
-            raise ValueError(f"method is 'wald' or 'profile', not {method!r}.")
-        table, quantity = found.table(alpha), found.quantity
-        wanted = found.boundary
-        if method == "profile":
-            # A coefficient that runs to infinity may still have one finite limit.
-            wanted = ~quantity.fixed & (found.identifiable | np.isinf(quantity.low))
-        if wanted.sum() > most or not wanted.any():
-            return table
-        elsewhere = quantity(self._optimum.generic).link
-        for k in np.flatnonzero(wanted).tolist():
-            # Rows that are the same function of the parameters share one profile.
-            key = (alpha, quantity.high[k], f"{found.values.link[k]:.10e}", f"{elsewhere[k]:.10e}")
-            if key not in self._limits:
-                self._limits[key] = self._profiler.limits(found, k, alpha, self.chat)
-            table.loc[k, ["lower", "upper"]] = self._limits[key]
-        return table
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for `params`.
@@ -428,10 +267,47 @@ class Results:
 
         return summarise(self)
 
-    def plot(self, name: str, **options: Any) -> Any:
+    def plot(
+        self,
+        name: str | None = None,
+        *,
+        kind: str | None = None,
+        x: str | None = None,
+        by: str | list[str] | None = None,
+        at: Any = None,
+        marginal: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw one parameter type, with 95% intervals.
+
+        Parameters
+        ----------
+        name : str, optional
+            As in `estimates`; by default the model's first. A profile also takes a name from
+            `params`, and cluster effects take a random term.
+        kind : {"estimates", "matrix", "effects", "profile"}, optional
+            Estimates with intervals, a grid of origins by destinations, each cluster's predicted
+            effect, or the profile likelihood of one estimate. By default a matrix for movement
+            among several states, and estimates otherwise.
+        x : str, optional
+            The variable along the axis. By default a covariate, over its observed range; or else
+            time, or age.
+        by : str or list of str, optional
+            The variables that colours stand for. Any others are told apart by markers and lines.
+        at : dict or DataFrame, optional
+            As in `estimates`. It also picks the rows to draw.
+        marginal : bool, default False
+            Average over the random effects, which otherwise stand at 0.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from capmark.plots import plot_fit
 
-        return plot_fit(self, name, **options)
+        return plot_fit(self, name, kind=kind, x=x, by=by, at=at, marginal=marginal, ax=ax)
 
     def save(self, path: Any) -> None:
         """Write the fit, with its model and data, to one file that `capmark.load` reads."""

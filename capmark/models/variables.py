@@ -17,6 +17,7 @@ from capmark.models.states import as_variable
 from capmark.models.step import factor
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "fixed", "boundary", "identifiable")
+_BOOKKEEPING = ("group", "group_label", "label", "row", "id")
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,9 @@ class DataColumns:
 
     @property
     def individual(self) -> list[str]:
-        """The keys behind ``xind``: the numeric columns, in order."""
+        """The keys behind ``xind``: the measurements, in order."""
         numeric = self.table.select_dtypes("number")
-        return [self.keys[name] for name in numeric if name != "group"]
+        return [self.keys[name] for name in numeric if name.casefold() not in _BOOKKEEPING]
 
     def __contains__(self, key: str) -> bool:
         return key in self.names
@@ -83,8 +84,6 @@ class DataColumns:
         if len(parts) > 1:
             parts = [part.astype(object) if part.isna().all() else part for part in parts]
         values = as_variable((pd.concat(parts) if len(parts) > 1 else parts[0]).rename(name))
-        if name == "group" and not isinstance(values, pd.Categorical):
-            values = pd.Categorical(self.table[name])
         if is_factor := isinstance(values, pd.Categorical):
             codes, levels = values.codes, values.categories
             check_levels(name, [str(level) for level in levels])
@@ -95,14 +94,30 @@ class DataColumns:
             wide = np.full((len(self.table), len(self.data.occasions)), -1, np.int32)
             wide[:, list(self.series[name])] = codes.reshape(len(parts), -1).T
             codes = wide
-        return Column(codes, levels, is_factor)
+        column = Column(codes, levels, is_factor)
+        if not is_factor and np.isinf(levels).any():
+            self._check_finite(name, column)
+        return column
+
+    def _check_finite(self, name: str, column: Column) -> None:
+        values = column.values(column.codes).reshape(len(self.table), -1)
+        infinite = np.isinf(values)
+        if column.varies:
+            infinite &= np.maximum.accumulate(self.data.codes > 0, axis=1)
+        if infinite.any():
+            row, time = np.argwhere(infinite)[0]
+            when = f" at occasion {self.data.occasions[time]}" * column.varies
+            raise DataError(
+                f"{self.data._where(row)} has {name!r} = {values[row, time]}{when}, which may come "
+                "from log(0) or a division by 0. Give a finite number, or leave the animal out."
+            )
 
     def mean(self, key: str) -> float:
         """Over the animals, and over the occasions from first capture on."""
         column, weights = self[key], np.abs(self.data.freq)
         if column.varies:
             weights = weights[:, None] * np.maximum.accumulate(self.data.codes > 0, axis=1)
-        known = column.codes >= 0
+        known = (column.codes >= 0) & (weights > 0)
         return float(np.average(column.levels[column.codes[known]], weights=weights[known]))
 
 
