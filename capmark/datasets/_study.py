@@ -111,3 +111,13 @@ def histories(
     """Histories from codes that have j for ``events[j - 1]``."""
     frame = pd.DataFrame(np.array(["0", *events], object)[codes], columns=list(map(str, occasions)))
     return Histories(frame.assign(**covariates or {}), list(frame), occasions=occasions)
+
+
+def encounters(
+    codes: np.ndarray, years: Sequence[int]
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A table of bird and year for each encounter, with its row and its event, from 0."""
+    row, time = np.nonzero(codes)
+    names = np.array([f"B{k + 1:04}" for k in range(len(codes))], object)
+    table = pd.DataFrame({"bird": names[row], "year": np.array(years)[time]})
+    return table, row, codes[row, time] - 1

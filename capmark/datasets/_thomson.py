@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -23,8 +23,6 @@ def thomson() -> Study:
     >>> thomson().data["recaptures"].tolist()
     [812, 131, 137, 21]
     """
-    from capmark.models.distance import DispersalDistance
-
     bands, edges = ["0–5", "5–10", "10–50", "50–100"], [0.0, 5.0, 10.0, 50.0, 100.0]
     table = pd.DataFrame(
         {
@@ -34,13 +32,20 @@ def thomson() -> Study:
         },
         pd.Index(bands, name="band"),
     )
+
+    def model(data: pd.DataFrame) -> Any:
+        from capmark.models.distance import DispersalDistance
+
+        return DispersalDistance(data, edges=edges)
+
     return Study(
         "Dutch pied flycatchers by distance band",
         "The counts and the estimates are those of Thomson, van Noordwijk and Hagemeijer (2003), "
-        "Journal of Applied Statistics 30: 1003–1008, Table 1. Distances are in km.",
+        "Estimating avian dispersal distances from data on ringed birds, Table 1. Distances are in "
+        "km.",
         table,
         {"dispersal": truth([0.15, 0.16, 0.56, 0.13], band=bands)},
-        partial(DispersalDistance, edges=edges),
+        model,
         simulated=False,
         edges=edges,
     )

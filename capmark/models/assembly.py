@@ -65,9 +65,8 @@ class Assembly:
         self.steps = []
         for role, specs in roles.items():
             for spec in specs:
-                clock = Clock(
-                    data.occasions, data.intervals, role, spec.at_end, options.age_classes
-                )
+                ages = spec.age_classes or options.age_classes
+                clock = Clock(data.occasions, data.intervals, role, spec.at_end, ages)
                 scope = Scope(spec, clock, self.columns, options, not blueprint.initial)
                 self.steps.append(StepDesign(scope))
         terms = [TermDesign(term, step) for step in self.steps for term in step.formula.random]
@@ -178,8 +177,7 @@ class Assembly:
                     raise FormulaError(
                         f"In {step.name}, row {step.spec.rows[rows[0]]} does not add up to 1 at "
                         f"occasion {self.data.occasions[time[point] + (family == LOOK)]}: it has "
-                        "no * and no cell that is left free. Give it one, or keep animals out of "
-                        "it."
+                        f"no * and no cell that is left free. {step.spec.mend}"
                     )
                 pattern, fixed = step.spec.pattern, step.fixed[own[point]]
                 support = pattern.support & (step.left(fixed[None])[0] > 1e-12)[:, None]

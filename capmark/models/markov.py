@@ -116,7 +116,11 @@ class MarkovModel(Model):
         return search(self._integration.fixed, request)
 
     def _quantity(self, name: str, at: Any, marginal: bool) -> Quantity:
-        return cell_probabilities(self._assembly, name, at, marginal)
+        quantity = cell_probabilities(self._assembly, name, at, marginal)
+        if outcome := list(self._assembly.step(name).spec.outcome):
+            # A row that only carries animals on to the next step has no outcome to show.
+            return quantity.take(np.flatnonzero(quantity.labels[outcome].notna().any(axis=1)))
+        return quantity
 
     def _resolved(self) -> Mapping[str, Any]:
         """The arguments whose defaults came from the data."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,13 @@ def revealing(
     arguments: Mapping[str, Any],
     moves: Sequence[StepSpec],
     hidden: Sequence[str] = (),
+    variables: Callable[[np.ndarray], Mapping[str, Any]] | None = None,
+    **options: Any,
 ) -> Blueprint:
     """Survival, then the moves, then capture, given the state at first capture.
 
     `codes` has j for the j-th state. The `hidden` states can hold only a first capture.
+    `variables` are those of survival and capture, by state, and `options` are survival's.
     """
     visible = {k: code for k, code in enumerate(states.codes) if code not in hidden}
     rows, first = np.arange(len(codes)), (codes > 0).argmax(axis=1)
@@ -43,12 +47,11 @@ def revealing(
             "first capture can be in it."
         )
 
-    def own(state: np.ndarray) -> dict[str, Any]:
-        return states.variables(state, state)
-
+    own = variables or (lambda state: states.variables(state, state))
+    survival = survival_step(arguments["survival"], states.codes, own, data.intervals)
     return Blueprint(
         [],
-        [survival_step(arguments["survival"], states.codes, own, data.intervals), *moves],
+        [replace(survival, **options), *moves],
         [capture_step(arguments["capture"], states.codes, visible, own)],
         with_dead(states.codes),
         list(visible.values()),

@@ -47,6 +47,14 @@ def recode(data: Histories, events: Sequence[str], what: str) -> np.ndarray:
     return codes
 
 
+def used_events(codes: np.ndarray, events: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Codes into only those events that occur, as `Histories` holds them."""
+    used = np.unique(codes[codes > 0])
+    lookup = np.zeros(len(events) + 2, np.int16)
+    lookup[used], lookup[-1] = np.arange(len(used)) + 1, -1
+    return lookup[codes], [events[k - 1] for k in used]
+
+
 @dataclass(frozen=True)
 class States:
     """Codes, and a table of attributes with a row for each."""

@@ -99,7 +99,10 @@ class StepSpec:
     at_end: bool = False
     outcome: tuple[str, ...] = ()  # if not empty, the variables that list every cell, stars too
     pair: tuple[str, str] = ("f", "to")  # the variables that index a square table
-    closed: np.ndarray | None = field(default=None, repr=False)  # [row, occasion]: fixed at 0
+    closed: np.ndarray | None = field(default=None, repr=False)  # [row, occasion]: it does not act
+    when_closed: Any = 0.0  # each free cell's value then; NaN for one that still acts
+    age_classes: int | None = None  # in place of the model's
+    mend: str = "Give it one, or keep animals out of it."  # for a row with nothing left open
 
 
 def factor(codes: Any, levels: Sequence[Any]) -> pd.Categorical:
