@@ -1,8 +1,18 @@
 """Simulated studies with known truth, and one published table."""
 
+from capmark.datasets._albatross import albatross
 from capmark.datasets._clusters import example, flycatcher, shearwater
 from capmark.datasets._sites import gull, swallow
 from capmark.datasets._study import Study
 from capmark.datasets._thomson import thomson
 
-__all__ = ["Study", "example", "flycatcher", "gull", "shearwater", "swallow", "thomson"]
+__all__ = [
+    "Study",
+    "albatross",
+    "example",
+    "flycatcher",
+    "gull",
+    "shearwater",
+    "swallow",
+    "thomson",
+]
