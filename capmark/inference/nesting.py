@@ -73,7 +73,7 @@ def arbitrary(model: Model, negative: bool = False) -> np.ndarray:
         elif negative and covariance.corr != "spatial":
             phi[covariance.n_sds :] -= 0.6
         theta[c.own] = phi
-    return theta
+    return theta + getattr(model, "_origin", float)()
 
 
 def _history_outputs(model: Any, rows: np.ndarray) -> Outputs:
@@ -148,7 +148,7 @@ class Embedding:
 
         best, found, rng = np.abs(misses(start)).max(initial=0), start, np.random.default_rng(0)
         for spread in (0.0, 1.0, 1.0)[: 1 + 2 * self.large._multimodal] if self.n_fixed else ():
-            x = np.clip(start, -10, 10) + rng.normal(0, spread, len(start))
+            x = start + rng.normal(0, spread, len(start))
             if best < 1e-5 or not np.isfinite(misses(x)).all():
                 continue
             limits = {"ftol": 1e-3, "xtol": 1e-12, "gtol": 1e-15, "max_nfev": 80}
@@ -165,7 +165,9 @@ class Embedding:
         """
         (found, matched), alignment = self._by_steps(theta), self.alignment
         if alignment is None:
-            return self._by_fitting(theta, found)
+            found, exact = self._by_fitting(theta, self.large._origin())
+            gap = self.small._objective(()).value(theta) - self.large._objective(()).value(found)
+            return found, exact and abs(gap) < 1e-4 * self.small._nobs  # the efforts may differ
         steps = alignment.small.steps
         if alignment.whole and (len(matched) == len(steps) or not thorough):
             return found, len(matched) == len(steps)

@@ -108,6 +108,6 @@ def unsearched(data: Histories, codes: np.ndarray, rows: np.ndarray) -> np.ndarr
             f"At occasion {data.occasions[occasion]}, {data._where(rows[row])} has '.' (not looked "
             "for), while other marked animals were seen. The tests assume that all animals of a "
             "group are looked for alike. Pass by= a column that keeps the rows with such gaps "
-            "apart, or leave those rows out, or use the parametric bootstrap."
+            "apart, or leave those rows out, or test a fitted model with bootstrap_gof."
         )
     return skipped.any(0)

@@ -1,0 +1,221 @@
+"""Which parameters a null model puts on a boundary, and the mixture of χ² that follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from capmark.inference import chibar
+from capmark.inference.nesting import Embedding, arbitrary
+from capmark.inference.parameters import Component
+from capmark.likelihood.covariance import Covariance, bends, slopes
+from capmark.parallel import listening
+
+if TYPE_CHECKING:
+    from capmark.inference.results import Results
+
+_ZERO = 1e-5  # a variance, in squared logits
+_OFF = 0.03  # the SD at which derivatives stand for those at 0
+_CLUSTERS = 3000  # simulated, for the information
+_MOST_SETS = 80
+
+
+def _no_mixture(reason: str) -> ValueError:
+    return ValueError(
+        f"This test has no known mixture of χ² distributions: {reason}. Pass method='bootstrap'."
+    )
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Variances of one term that the null sets to 0, and the cone that they range over.
+
+    Each is a weighted sum of the term's covariance matrix: `sums` is [variance, entry].
+    """
+
+    component: Component
+    words: str
+    sums: np.ndarray
+    edges: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return f"{self.component.term} in {self.component.parameter}"
+
+
+def _within(covariance: Covariance, phi: np.ndarray) -> np.ndarray:
+    root = covariance.root(phi)
+    return root @ root.T
+
+
+def _bound(c: Component, theta: np.ndarray) -> Bound | None:
+    covariance, n = c.covariance, c.covariance.size
+    name, within = f"{c.term} in {c.parameter}", _within(covariance, theta[c.own])
+    variances, axes = np.linalg.eigh(within)
+    lost, gone = axes[:, variances < _ZERO].T, np.diag(within) < _ZERO
+    if covariance.distance is not None:
+        if gone.all():
+            raise _no_mixture(f"with an SD of 0, the correlation of {name} has no meaning")
+        words = f"correlation = {covariance.natural(theta[c.own])[1].round(2) + 0:g}"
+        if covariance.corr == "spatial":  # per unit of distance, which may be tiny
+            words = f"correlation = {np.exp(-(theta[c.own][1] ** 2)):.0f}"
+        return Bound(c, words, np.zeros((1, 0)), np.eye(1)) if c.edges(theta)[1] else None
+    if not len(lost):
+        return None
+    if gone.all() or (gone.any() and covariance.sd == "het"):
+        which = [effect for effect, none in zip(c.effects, gone, strict=True) if none]
+        words = "SD = 0" + f" for {', '.join(which)}" * (not gone.all())
+    elif n == 2 or covariance.corr == "cs":
+        words = f"correlation = {covariance.natural(theta[c.own])[-1]:.2g}"
+    else:
+        words = "a singular covariance"
+    if covariance.is_free and len(lost) <= 3:
+        rows, columns = np.tril_indices(len(lost))
+        sums = (lost[rows, :, None] * lost[columns, None]).reshape(len(rows), -1)
+        return Bound(c, words, sums, chibar.semidefinite_edges(len(lost)))
+    if covariance.corr == "id":
+        along = np.eye(n)[gone][: covariance.n_sds]
+    elif (covariance.sd, covariance.corr) == ("hom", "cs"):
+        along = linalg.helmert(n, full=True)[:2]  # the cluster's mean, and a difference within it
+        along = along[((along @ within) * along).sum(axis=1) < _ZERO]
+    elif not gone.any() and (covariance.corr == "cs" or len(lost) == 1):
+        along = lost[:1]
+    else:
+        raise _no_mixture(f"the null leaves the correlations of {name} with no meaning")
+    sums = (along[:, :, None] * along[:, None]).reshape(len(along), -1)
+    return Bound(c, words, sums, np.eye(len(along)))
+
+
+def _nudged(c: Component, phi: np.ndarray) -> np.ndarray:
+    """A term's parameters with a little variance added to each effect."""
+    covariance = c.covariance
+    if covariance.distance is not None:
+        return phi
+    matrix = covariance.matrix(phi) + _OFF**2 * covariance.basis @ covariance.basis.T
+    sd = np.sqrt(np.diag(matrix))
+    corr = [matrix[i, j] / (sd[i] * sd[j]) for i, j in covariance.pairs]
+    return covariance.working(np.append(sd[: covariance.n_sds], corr))
+
+
+class _Information:
+    """The expected information at the null, in coordinates that are linear in the variances.
+
+    It is the mean curvature over data simulated from the null. That of the real data will not do:
+    where the null is false it need not even be positive.
+    """
+
+    def __init__(self, model: Any, theta: np.ndarray, bounds: list[Bound]) -> None:
+        self.model, self.params, self.theta = model, model._parameters.natural(theta), theta.copy()
+        self.back = np.eye(len(theta))  # working parameters by linear coordinates
+        self.maps, rows = [], []
+        for c in model._parameters.components:
+            self.theta[c.own] = phi = _nudged(c, theta[c.own])
+            if c.covariance.distance is not None:
+                continue
+            within = partial(_within, c.covariance)
+            slope = slopes(within, phi).reshape(-1, len(phi))
+            axes, sizes = np.linalg.qr(slope)
+            self.back[c.own, c.own] = np.linalg.pinv(sizes)
+            self.maps.append((c.own, slope, bends(within, phi).reshape(-1, len(phi), len(phi))))
+            for bound in (b for b in bounds if b.component is c):
+                rows.append(np.zeros((len(bound.sums), len(theta))))
+                rows[-1][:, c.own] = bound.sums @ axes
+        self.tested, self.orders = np.vstack(rows), model._refine(self.theta)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray | None:
+        """From one simulated data set; None if the model has other parameters there."""
+        with listening():
+            model = self.model._with_data(self.model.simulate(self.params, rng))
+        ours, theirs = self.model._parameters, model._parameters
+        if ours.names != theirs.names:
+            return None
+        change = np.eye(len(ours))
+        change[: ours.n_fixed, : ours.n_fixed] = np.linalg.solve(theirs.basis, ours.basis)
+        _, gradient, hessian = model._objective(self.orders).hessian(change @ self.theta)
+        hessian = change.T @ hessian @ change
+        for own, slope, bend in self.maps:
+            hessian[own, own] -= np.tensordot(np.linalg.lstsq(slope.T, gradient[own])[0], bend, 1)
+        return -self.back.T @ hessian @ self.back
+
+    def of_tested(self, information: np.ndarray, n_redundant: int) -> np.ndarray:
+        """What is left for the tested variances, once the other parameters are estimated."""
+        own, others = np.linalg.pinv(self.tested), linalg.null_space(self.tested)
+        values, axes = np.linalg.eigh(others.T @ information @ others)
+        firm = (values > 0.02) & (np.abs(values).argsort().argsort() >= n_redundant)
+        cross = own.T @ information @ others @ axes[:, firm]
+        return own.T @ information @ own - (cross / values[firm]) @ cross.T
+
+
+def _covariance(
+    fit: Results, theta: np.ndarray, bounds: list[Bound], rng: np.random.Generator
+) -> np.ndarray:
+    information, draws = _Information(fit.model, theta, bounds), []
+    clusters = min(term.n_clusters for term in fit._assembly.terms)
+    for _ in range(_MOST_SETS):
+        if (drawn := information.draw(rng)) is not None:
+            draws.append(drawn)
+        if len(draws) >= np.clip(_CLUSTERS / clusters, 4, 24):
+            left = information.of_tested(np.mean(draws, axis=0), fit._optimum.redundant.shape[1])
+            if np.isfinite(left).all() and np.linalg.eigvalsh(left)[0] > 1e-8 * np.trace(left):
+                return np.linalg.inv(left)
+    raise _no_mixture("the data say too little of the variances that the null sets to 0")
+
+
+def _lost_coefficients(embedding: Embedding) -> tuple[int, bool]:
+    """How many coefficients stop mattering at the null, and whether some run to infinity there."""
+    if embedding.alignment is None or not embedding.n_fixed:
+        return 0, False
+    at_null = embedding.carry_fixed(arbitrary(embedding.small), thorough=True)[0]
+    elsewhere, ranks = arbitrary(embedding.large)[: embedding.n_fixed], []
+    # The gap between the tolerances keeps a direction that is merely weak from counting.
+    for theta, tolerance in ((elsewhere, 1e-4), (at_null, 2e-6)):
+        sizes = np.linalg.svd(embedding.outputs[1](theta)[1], compute_uv=False)
+        ranks.append(int((sizes > tolerance * max(sizes[0], 1.0)).sum()))
+    return max(ranks[0] - ranks[1], 0), bool(np.abs(at_null).max() > 8)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The weights by degrees of freedom, what is on a boundary, and why to doubt them."""
+
+    weights: dict[int, float]
+    boundary: list[str]
+    doubt: str = ""
+
+
+def mixture(
+    null: Results, alternative: Results, embedding: Embedding, rng: np.random.Generator
+) -> Mixture:
+    """The distribution of the statistic under the null."""
+    df, redundant = alternative.df_model - null.df_model, alternative._optimum.redundant
+    variances = embedding.carry_random(arbitrary(null.model))[0]
+    theta = np.append(np.zeros(embedding.n_fixed), variances)
+    found = (_bound(c, theta) for c in alternative.model._parameters.components)
+    bounds = [bound for bound in found if bound is not None]
+    n, words = sum(len(b.sums) for b in bounds), [f"{b.name}: {b.words}" for b in bounds]
+    for bound in bounds:
+        if n > df or np.abs(redundant[bound.component.own]).max(initial=0) > 1e-2:
+            raise _no_mixture(f"the variance components of {bound.name} are not all identifiable")
+        if n > 1 and not bound.sums.size:
+            raise _no_mixture(f"the correlation of {bound.name} is one of several on a boundary")
+
+    doubt, (lost, infinite) = "", _lost_coefficients(embedding)
+    if lost == 1 and infinite and not n:
+        n, words = 1, ["a probability of 0 or 1"]
+    elif lost:
+        doubt = (
+            f"Under the null, {lost} of the alternative's parameters "
+            f"{'is' if lost == 1 else 'are'} at a probability of 0 or 1, or not identifiable. The "
+            "χ² distribution does not allow for that, so its p-value is only approximate. Pass "
+            "method='bootstrap'."
+        )
+    weights = np.full(n + 1, 1 / (n + 1))
+    if n > 1:
+        theta = embedding.carry(null._optimum.theta, thorough=True)
+        edges = linalg.block_diag(*(bound.edges for bound in bounds))
+        weights = chibar.cone_weights(_covariance(alternative, theta, bounds, rng), edges, rng)
+    return Mixture({df - n + k: float(w) for k, w in enumerate(weights)}, words, doubt)
