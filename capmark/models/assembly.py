@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -67,8 +67,7 @@ class Assembly:
             for spec in specs:
                 ages = spec.age_classes or options.age_classes
                 clock = Clock(data.occasions, data.intervals, role, spec.at_end, ages)
-                scope = Scope(spec, clock, self.columns, options, not blueprint.initial)
-                self.steps.append(StepDesign(scope))
+                self.steps.append(self._design(spec, clock, options))
         terms = [TermDesign(term, step) for step in self.steps for term in step.formula.random]
         clusters = nest(terms)
         self.terms = sorted(terms, key=lambda term: term.level is None)
@@ -100,6 +99,15 @@ class Assembly:
         self.problem = self._problem(track)
         self._check_rows()
         self.integration = Integration(self.problem, [term.effect for term in self.terms], clusters)
+
+    def _design(self, spec: StepSpec, clock: Clock, options: Options) -> StepDesign:
+        step = StepDesign(Scope(spec, clock, self.columns, options, not self.blueprint.initial))
+        used = step.scope.bases(key for node in step.nodes for key in node.variables)
+        if spec.outsiders is None or not any(key in self.columns for key in used):
+            return step
+        # Outsiders need no covariates. Otherwise they stay in, as a cohort is quicker kept whole.
+        closed = spec.closed | spec.outsiders[:, None]
+        return self._design(replace(spec, closed=closed, outsiders=None), clock, options)
 
     def _tracks(self, keys: list[list[str]]) -> tuple[Tracks, np.ndarray]:
         bases = [

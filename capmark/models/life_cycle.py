@@ -169,7 +169,7 @@ class LifeCycle:
         """A pre-breeder's survival, its colony, and its first attempt.
 
         `age` is [row, occasion]: a chick's age at the end of the interval that starts then, and 0
-        for a bird that was marked as an adult. These steps follow the adults', which therefore
+        for a cohort that has no chick. These steps follow the adults', which therefore
         never act on a recruit.
         """
         young = [place for place in self.places if place.stage == PB]

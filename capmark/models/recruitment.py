@@ -8,6 +8,7 @@ age of recruitment on, it survives as an adult does, and may start to breed.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -154,12 +155,11 @@ class SpatialRecruitment(RevealingModel):
 
         steps, closing, self._first_age = cycle.adult_steps(arguments), {}, None
         if cycle.young:
-            self._first_age = first = _first_age(
-                data, self._breeds, since * chick[:, None], arguments
-            )
-            age = (since + 1) * chick[:, None]
-            ages = constant_age or (age_classes and max(age_classes, first))
-            steps += cycle.young_steps(arguments, age, first, ages)
+            first = _first_age(data, self._breeds, since * chick[:, None], arguments)
+            age = (since + 1) * np.isin(since[:, :1], since[chick, 0])
+            ages, self._first_age = constant_age or (age_classes and max(age_classes, first)), first
+            young = cycle.young_steps(arguments, age, first, ages)
+            steps += [replace(step, outsiders=~chick) for step in young]
             waits = [1.0 if place.stage == PB else np.nan for place in cycle.places]
             closing = {"closed": age < max(first, 2), "when_closed": np.array(waits)}
         elif unused := [name for name, value in _OF_YOUNG.items() if arguments[name] != value]:

@@ -101,6 +101,7 @@ class StepSpec:
     pair: tuple[str, str] = ("f", "to")  # the variables that index a square table
     closed: np.ndarray | None = field(default=None, repr=False)  # [row, occasion]: it does not act
     when_closed: Any = 0.0  # each free cell's value then; NaN for one that still acts
+    outsiders: np.ndarray | None = field(default=None, repr=False)  # [row]: never meets its cells
     age_classes: int | None = None  # in place of the model's
     mend: str = "Give it one, or keep animals out of it."  # for a row with nothing left open
 
