@@ -98,18 +98,20 @@ class _Job:
     So a scheduler never builds a model, and nothing is left on one worker to be lost with it.
     """
 
-    def __init__(self, number: int, function: Any, task: Any, sent: bool = False) -> None:
-        self.number, self.function, self.task, self.sent = number, function, task, sent
+    def __init__(self, number: int, function: Any, task: Any, home: int = 0) -> None:
+        self.number, self.function, self.task = number, function, task
+        self.home = home  # the process that sent it, once it has been sent
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = (self.function, self.task)
-        if not self.sent:
+        if not self.home:
             parts = (self.function.packed, _dumps(self.task))
-        return _Job, (self.number, *parts, True)
+        return _Job, (self.number, *parts, self.home or os.getpid())
 
     def __call__(self) -> tuple[int, Any, Heard]:
-        if self.sent:
-            os.environ.setdefault("PJRT_NPROC", "1")  # the threads of a jax that has yet to start
+        if self.home:
+            if self.home != os.getpid():
+                os.environ.setdefault("PJRT_NPROC", "1")  # the threads of a jax not yet started
             with listening():  # the user has seen what building these models has to say
                 call, task = _shared_function(self.function), pickle.loads(self.task)
         else:

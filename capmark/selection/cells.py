@@ -1,0 +1,238 @@
+"""One model's table of a parameter, with its labels sorted into kinds so that it can be joined."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from capmark.inference.contrasts import follows
+from capmark.models.scope import CLOCK
+from capmark.models.states import code_text
+
+if TYPE_CHECKING:
+    from capmark.models.base import Model
+
+_SIDES = ("f", "to")
+
+
+def names_in(at: Any) -> list[str]:
+    return [str(name) for name in at] if isinstance(at, Mapping | pd.DataFrame) else []
+
+
+def _without(at: Any, names: set[str]) -> Any:
+    kept = {key: at[key] for key in at if str(key) not in names}
+    return pd.DataFrame(kept) if kept and isinstance(at, pd.DataFrame) else kept or None
+
+
+def _with(at: Any, values: dict[str, Any]) -> Any:
+    if not isinstance(at, pd.DataFrame):
+        return {**(at or {}), **values}
+    return at.merge(pd.MultiIndex.from_product(values.values(), names=values).to_frame(), "cross")
+
+
+class Cells:
+    """A model's probabilities of one parameter type.
+
+    Attributes
+    ----------
+    contexts : list of str
+        The labels that say when and whose: the clock, the data's columns, and covariates that
+        ``at`` sets.
+    places : list of str
+        Those that say which cell of the matrix.
+    attributes : list of str
+        Those that follow from the others, such as a covariate of the year. Two models may give
+        one name to different values, so tables are never joined on these.
+    """
+
+    def __init__(self, model: Model, name: str, at: Any, marginal: bool) -> None:
+        self.model, self.name, self.at, self.marginal = model, name, at, marginal
+        self.assembly: Any = getattr(model, "_assembly", None)
+        steps = self.assembly.steps if self.assembly else []
+        self.step: Any = next((step for step in steps if step.name == name), None)
+        self.quantity = model._quantity(name, at, marginal)
+        self.labels, self.shown = self.quantity.labels, self.quantity.shown
+        derived = {"Time", "Age", *(steps[0].scope.options.covariates if steps else ())}
+        self.derived = [key for key in self.labels if key in derived]
+        self.given = [key for key in self.derived if key in names_in(at)]
+        self.contexts = [
+            key for key in self.labels if key in (*CLOCK, *self.given) or self.is_column(key)
+        ]
+        rest = [key for key in self.labels if key not in (*self.contexts, *self.derived)]
+        sides = [key for key in _SIDES if key in rest]
+        self.places = [
+            key for key in rest if key in sides or not (sides and follows(self.labels, key, sides))
+        ]
+        self.attributes = [key for key in self.labels if key not in self.contexts + self.places]
+        self.restricted = True  # to the cells that `at` asks for
+
+    def is_column(self, key: str) -> bool:
+        return self.assembly is not None and key in self.assembly.columns
+
+    def bases(self, key: str) -> list[str]:
+        """The fewest contexts and places from which a label follows."""
+        bases = self.contexts + self.places
+        if key in bases:
+            return [key]
+        for other in reversed(bases):
+            if follows(self.labels, key, fewer := [base for base in bases if base != other]):
+                bases = fewer
+        return bases
+
+    def states(self, key: str) -> set[str]:
+        """What a place may be in this model, whether or not it has such a cell."""
+        column = self.labels[key]
+        levels = column.cat.categories if column.dtype == "category" else column.unique()
+        dead = self.assembly.blueprint.states[-1:] if self.assembly else []
+        return set(map(code_text, levels)).difference(dead)
+
+    def unlisted(self) -> pd.DataFrame | None:
+        """The places that hold a probability, including any ``*`` that the table leaves out."""
+        if self.step is None or not set(self.places) <= set(self.step.spec.cells):
+            return None
+        cells = pd.DataFrame({key: self.step.spec.cells[key] for key in self.places})
+        return cells[np.isin(self.step.spec.pattern.cells[:, 0], self.step.row)]
+
+    def met(self, keys: list[str]) -> pd.DataFrame:
+        """The combinations of these contexts that animals meet, with no age classes."""
+        steps = self.assembly.steps
+        step = self.step or next(s for s in steps if s.scope.clock.role == "transition")
+        scope = copy.copy(step.scope)
+        scope.clock = replace(scope.clock, age_classes=None)
+        tracks, _ = self.assembly._tracks([keys if s is step else [] for s in steps])
+        values = scope.contexts(keys, tracks).values
+        return pd.DataFrame({key: values[key] for key in keys})
+
+    def tally(self, key: str) -> pd.Series | None:
+        """How the data spread over a label, to tell whether two data sets mean the same by it."""
+        if self.assembly is None:
+            return None
+        data = self.model.data
+        if key in ("t", "c"):
+            return pd.Series(range(len(data.occasions)), list(map(code_text, data.occasions)))
+        if self.is_column(key):
+            column = self.assembly.columns[key]
+            codes, levels = column.codes.reshape(len(data), -1), column.levels
+            levels = map(code_text, levels) if column.is_factor else (f"{v:.9g}" for v in levels)
+        elif key in _SIDES and len(self.states(key)) > 1 and len(data.events) > 1:
+            codes, levels = data.codes - 1, data.events
+        else:
+            return None
+        weights = np.broadcast_to(np.abs(data.freq)[:, None], codes.shape)[codes >= 0]
+        counts = pd.Series(weights).groupby(np.array(list(levels))[codes[codes >= 0]]).sum()
+        return counts.sort_index()
+
+
+def _knows(model: Model, name: str) -> bool:
+    """Whether a name is one of the model's own variables, as against a keyword."""
+    assembly = getattr(model, "_assembly", None)
+    return assembly is not None and (
+        name in assembly.columns.keys
+        or any(name in s.scope.options.covariates or name in s.spec.cells for s in assembly.steps)
+    )
+
+
+def _ask(model: Model, name: str, at: Any, marginal: bool, others: list[Model]) -> Cells:
+    """A model's table, at those of the values that it knows."""
+    names = names_in(at)
+    foreign = {n for n in names if not _knows(model, n) and any(_knows(m, n) for m in others)}
+    own = _without(at, foreign) if foreign else at
+    try:
+        cells = Cells(model, name, own, marginal)
+    except ValueError:
+        # The model may lack the state or the move that is asked for, which others have.
+        if not (sides := {"f", "from", "to", "next"} & set(names)):
+            raise
+        cells = Cells(model, name, _without(at, foreign := foreign | sides), marginal)
+    cells.restricted = not foreign
+    return cells
+
+
+def _check_meanings(tables: Mapping[Hashable, Cells]) -> None:
+    """Refuse to join on a label that means different things in two models."""
+    seen: dict[str, tuple[Hashable, Cells]] = {}
+    for label, cells in tables.items():
+        for key in cells.contexts + cells.places:
+            first, other = seen.setdefault(key, (label, cells))
+            if key in ("t", "a") and cells.step and other.step:
+                ends = [c.step.scope.clock.counts_occasions for c in (cells, other)]
+                if ends[0] != ends[1]:
+                    raise ValueError(
+                        f"In {cells.name}, {first} and {label} count {key} differently: one from "
+                        "the start of an interval and the other from its end. Give their steps the "
+                        "same at=."
+                    )
+            if cells.model.data is other.model.data or key in cells.given:
+                continue
+            ours, theirs = cells.tally(key), other.tally(key)
+            if ours is not None and theirs is not None and not ours.equals(theirs):
+                what = "occasions" if key in CLOCK else "event codes" if key in _SIDES else key
+                raise ValueError(
+                    f"The data of {first} and {label} differ in their {what}, so their estimates "
+                    "cannot be matched. Fit both to one data set, with a column of its own for "
+                    "each version of a covariate."
+                )
+
+
+def _align_numbers(tables: dict[Hashable, Cells]) -> None:
+    """Where one model lists a number's values and another takes its mean, list them in both."""
+    values: dict[str, np.ndarray] = {}
+    for cells in tables.values():
+        for key in cells.contexts:
+            if cells.labels[key].dtype.kind == "f":
+                own = np.unique(cells.labels[key].dropna())
+                values[key] = max(values.get(key, own), own, key=len)
+    for label, cells in tables.items():
+        asked = {name.strip("`") for name in names_in(cells.at)}
+        extra = {
+            key: wanted
+            for key, wanted in values.items()
+            if key in cells.contexts
+            and key.strip("`") not in asked
+            and not np.array_equal(np.unique(cells.labels[key].dropna()), wanted)
+        }
+        if extra:
+            tables[label] = Cells(cells.model, cells.name, _with(cells.at, extra), cells.marginal)
+            tables[label].restricted = cells.restricted
+
+
+def _undefined(tables: Mapping[Hashable, Cells]) -> set[Hashable]:
+    """The models with no value at a covariate's: one by year has none at a given temperature."""
+    given = {key for cells in tables.values() for key in cells.given}
+    if not given:
+        return set()
+    plain = {k: Cells(c.model, c.name, None, c.marginal) for k, c in tables.items()}
+    asked = {name for cells in tables.values() for name in names_in(cells.at)}
+    asked |= {
+        key for key, word in zip(CLOCK, ("time", "age", "cohort"), strict=True) if word in asked
+    }
+    lost = set()
+    for key in given:
+        users = [cells for cells in plain.values() if key in cells.shown]
+        bases = {b for cells in users for b in cells.bases(key) if b in cells.contexts} - asked
+        lost |= {k for k, c in plain.items() if key not in c.shown and bases & set(c.shown)}
+    return lost if len(lost) < len(tables) else set()
+
+
+def tables_of(
+    models: Mapping[Hashable, Model], name: str, at: Any, marginal: bool
+) -> dict[Hashable, Cells]:
+    """The tables of those models that have this parameter, ready to be joined."""
+    having = {label: model for label, model in models.items() if name in model._estimable}
+    if not having:
+        max(models.values(), key=lambda model: len(model._estimable))._check_name(name)
+    others = list(having.values())
+    tables = {label: _ask(model, name, at, marginal, others) for label, model in having.items()}
+    if not any(cells.restricted for cells in tables.values()):
+        for model in others:
+            if all(_knows(model, n) or not any(_knows(m, n) for m in others) for n in names_in(at)):
+                model._quantity(name, at, marginal)  # which says what is wrong with `at`
+    _check_meanings(tables)
+    _align_numbers(tables)
+    lost = _undefined(tables)
+    return {label: cells for label, cells in tables.items() if label not in lost}

@@ -1,0 +1,55 @@
+"""Finished fits kept in a folder, so that a long set can resume."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from capmark.data import DataError
+from capmark.inference.results import Results
+from capmark.warn import warn
+
+if TYPE_CHECKING:
+    from capmark.models.base import Model
+
+
+class Folder:
+    """Saved fits, each named by a hash of its data, its model and how it was fitted."""
+
+    def __init__(self, path: str | os.PathLike[str], options: dict[str, Any]) -> None:
+        self.path, self.options = Path(path).expanduser(), options
+        if self.path.is_file():
+            raise NotADirectoryError(f"{path} is a file. folder= names a folder for the fits.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=self.path).close()  # fail now, and not after the first fit
+
+    def file(self, model: Model, repair: Results | None) -> Path:
+        """`repair` is the nested fit from which the model is fitted again."""
+        from capmark.storage.fits import FitWriter
+
+        writer = FitWriter()
+        again = None if repair is None else [writer.model(repair.model), repair.llf]
+        text = json.dumps([writer.model(model), again, writer.data, self.options], default=int)
+        name = hashlib.sha256(text.encode()).hexdigest()[:20]
+        return self.path / f"{name}{'-refit' * (repair is not None)}.capmark"
+
+    def read(self, file: Path, model: Model) -> Results | None:
+        from capmark.storage.fits import FitReader
+
+        if not file.exists():
+            return None
+        try:
+            reader = FitReader(file, {})
+            with reader.decoding():
+                (entry,) = reader.content["fits"]
+            return reader.fit(entry, model)
+        except DataError as error:
+            warn(
+                f"{model!r} is fitted again, as its file cannot be used: {error}",
+                "CacheWriteWarning",
+            )
+            return None

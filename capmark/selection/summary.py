@@ -1,0 +1,71 @@
+"""The summary of a model set."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from capmark.report import Summary
+from capmark.selection.naming import notation
+
+if TYPE_CHECKING:
+    from capmark.selection.modelset import ModelSet
+
+_ROWS = 40  # in a terminal or a notebook
+
+
+def _table(models: ModelSet) -> pd.DataFrame:
+    table, q = models.table(), "Q" * (models.chat != 1)
+    formulas = table.iloc[:, : list(table).index("df_model")]
+    parts = [fit.model.formulas for fit in models.values()]
+    parts += [failure.formulas for failure in models._failures.values()]
+    columns = list(formulas.items())
+    if any(name != notation(own) for name, own in zip(table.index, parts, strict=True)):
+        told = all(notation(own) in str(name) for name, own in zip(table.index, parts, strict=True))
+        columns = [("model", pd.Series(map(str, table.index))), *([] if told else columns)]
+    numbers = {"deviance": "Deviance", "qaicc": f"{q}AICc", "delta": f"Δ{q}AICc"}
+    columns += [("Parameters", table["df_model"])]
+    columns += [(title, table[key]) for key, title in (numbers | {"weight": "Weight"}).items()]
+    marks = [
+        table.get("error", pd.Series("", table.index)) != "",
+        ~table["converged"],
+        [bool(models._search) and name == models._selected for name in table.index],
+    ]
+    mark = np.select(marks, ["FAILED", "NOT CONVERGED", "selected"], "")
+    columns += [(" ", pd.Series(mark))] * bool((mark != "").any())
+    shown = pd.concat([column.reset_index(drop=True).rename(k) for k, column in columns], axis=1)
+    shown["Weight"] = shown["Weight"].round(4).where(~np.asarray(marks[0]))
+    return shown
+
+
+def _notes(models: ModelSet) -> list[str]:
+    notes = [f"{name} failed: {failure.error}" for name, failure in models._failures.items()]
+    notes += [
+        f"WARNING, {k}: {problem}" for k, fit in models.items() for problem in fit._problems()
+    ]
+    for (name, fit), (other, twin) in pairwise(models.items()):
+        if fit.df_model == twin.df_model and abs(fit.deviance - twin.deviance) < 1e-5:
+            notes.append(
+                f"{name} and {other} have the same deviance and parameter count. If they are one "
+                "model, it has twice its weight: leave one out."
+            )
+    if any(not np.isfinite(fit.qaicc) for fit in models.values()):
+        notes.append("A model with about as many parameters as observations gets no weight.")
+    if any(fit.model._parameters.components for fit in models.values()):
+        notes.append("An SD or a correlation counts as one parameter. To test one, use lrtest.")
+    return notes
+
+
+def summarise(models: ModelSet) -> Summary:
+    n = len(models) + len(models._failures)
+    summary = Summary(f"A set of {n} model{'s' * (n > 1)}")
+    chat = {"ĉ": f"{models.chat:.4g}"} if models.chat != 1 else {}
+    facts = {k: v for k, v in models.best.model._facts().items() if k != "States"}
+    summary.add_facts(facts | chat)
+    summary.add_table(_table(models), most=_ROWS)
+    for note in _notes(models):
+        summary.add_text(note)
+    return summary

@@ -1,0 +1,107 @@
+"""A fit's optimum, in a form that does not depend on the release's working coordinates.
+
+The curvature is stored in the coordinates in which it was found, with their Jacobian. A release
+that works in others changes variables; one that does not gets the same numbers to the last bit.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from capmark.inference.parameters import Parameters
+from capmark.inference.search import Optimum
+from capmark.storage.archive import Reader, Writer
+
+
+def _point(theta: np.ndarray, parameters: Parameters, writer: Writer) -> dict[str, str]:
+    return {
+        "params": writer.add(parameters.natural(theta)),
+        "working": writer.add(theta),
+        "jacobian": writer.add(parameters.jacobian(theta)),
+    }
+
+
+def write_optimum(optimum: Optimum, parameters: Parameters, writer: Writer) -> dict[str, Any]:
+    error = float(optimum.integration_error)
+    return {
+        "param_names": list(parameters.names),
+        "llf": float(optimum.llf),
+        "optimum": _point(optimum.theta, parameters, writer),
+        "gradient": writer.add(optimum.gradient),
+        "hessian": writer.add(optimum.hessian),
+        "flat": float(optimum.flat),
+        "generic": _point(optimum.generic, parameters, writer),
+        "null_space": writer.add(optimum.redundant),
+        "peaks": writer.add(optimum.peaks),
+        "converged": bool(optimum.converged),
+        "iterations": int(optimum.iterations),
+        "nodes": [int(order) for order in optimum.orders],
+        "integration_error": error if np.isfinite(error) else None,
+    }
+
+
+def _array(reader: Reader, name: str, *shape: int | None) -> np.ndarray:
+    array = reader.array(name).astype(float)
+    if any(size not in (found, None) for size, found in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"an array is {array.shape}, where the model needs {shape}")
+    return array
+
+
+def _carried(
+    point: dict[str, str], parameters: Parameters, reader: Reader
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A point in today's coordinates, and the derivative of the stored ones if they differ."""
+    n, k = len(parameters), parameters.n_fixed
+    params, stored = (_array(reader, point[key], n) for key in ("params", "working"))
+    jacobian = _array(reader, point["jacobian"], n, n)
+
+    def agree(part: slice) -> bool:
+        size = np.abs(jacobian[part, part]).max(axis=1, initial=0)[:, None]
+        miss = np.abs(parameters.jacobian(stored) - jacobian)[part, part]
+        same = np.allclose(parameters.natural(stored)[part], params[part], 1e-9, 1e-12)
+        return bool(same and (miss <= 1e-11 * size).all())
+
+    fixed, random = slice(0, k), slice(k, n)
+    if agree(fixed) and agree(random):
+        return stored, None
+    theta = parameters.working(params)
+    if agree(random):  # which keeps the curvature of a correlation that is on its boundary
+        theta[random] = stored[random]
+    today = parameters.jacobian(theta)
+    change = linalg.block_diag(
+        np.linalg.solve(jacobian[fixed, fixed], today[fixed, fixed]),
+        np.eye(n - k)
+        if agree(random)
+        else np.linalg.pinv(jacobian[random, random]) @ today[random, random],
+    )
+    return theta, change.reshape(n, n)
+
+
+def read_optimum(entry: dict[str, Any], parameters: Parameters, reader: Reader) -> Optimum:
+    n = len(parameters)
+    gradient, hessian = _array(reader, entry["gradient"], n), _array(reader, entry["hessian"], n, n)
+    theta, change = _carried(entry["optimum"], parameters, reader)
+    if change is not None:
+        gradient, hessian = gradient @ change, change.T @ hessian @ change
+    null = _array(reader, entry["null_space"], n, None)
+    generic, change = _carried(entry["generic"], parameters, reader)
+    if change is not None and null.size:
+        null = np.linalg.qr(np.linalg.solve(change, null))[0]
+    error = entry["integration_error"]
+    return Optimum(
+        theta=theta,
+        llf=float(entry["llf"]),
+        gradient=gradient,
+        hessian=hessian,
+        generic=generic,
+        redundant=null,
+        peaks=_array(reader, entry["peaks"], None, 2),
+        converged=bool(entry["converged"]),
+        iterations=int(entry["iterations"]),
+        flat=float(entry["flat"]),
+        orders=tuple(int(order) for order in entry["nodes"]),
+        integration_error=np.nan if error is None else float(error),
+    )
