@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
-from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 88
 _LATEX = {
@@ -35,6 +34,11 @@ _LATEX = {
     "→": r"$\rightarrow$",
     "≥": r"$\geq$",
     "…": r"\ldots{}",
+    "×": r"$\times$",
+    "±": r"$\pm$",
+    "≤": r"$\leq$",
+    "–": "--",
+    "`": r"\textasciigrave{}",
 }
 
 
@@ -50,6 +54,23 @@ def _cell(value: Any) -> str:
         plain = value == 0 or 1e-3 <= abs(float(value)) < 1e9
         return f"{value:.4f}" if plain else f"{value:.1e}"
     return "" if value is None or value is pd.NA else " ".join(str(value).splitlines())
+
+
+def _pvalue(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.4f}" if value >= 5e-5 else "<0.0001"
+
+
+def _lines(header: list[str] | None, rows: list[list[str]], align: str) -> list[str]:
+    """A table as text. statsmodels' own centres the headers."""
+    rows = [header, *rows] if header else rows
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = zip(row, widths, align, strict=True)
+        lines.append(
+            "  ".join(c.ljust(w) if a == "l" else c.rjust(w) for c, w, a in cells).rstrip()
+        )
+    return [lines[0], "-" * max(map(len, lines)), *lines[1:]] if header else lines
 
 
 def _spreadsheet_text(text: str) -> str:
@@ -98,7 +119,11 @@ class Summary(summary2.Summary):
             if shorten and most is not None and len(frame) > most:
                 title += f" (the first {most} of {len(frame)} rows)"
                 frame = frame.iloc[:most]
-            rows = [[_cell(value) for value in row] for row in frame.itertuples(index=False)]
+            styles = [_pvalue if name == "P>|z|" else _cell for name in frame.columns]
+            rows = [
+                [style(value) for style, value in zip(styles, row, strict=True)]
+                for row in frame.itertuples(index=False)
+            ]
             header = [_cell(name) for name in frame.columns] if settings["header"] else None
             align = "".join("r" if dtype.kind in "iuf" else "l" for dtype in frame.dtypes)
             grids.append((title, header, rows or [[""] * len(align)], align))
@@ -108,10 +133,7 @@ class Summary(summary2.Summary):
         """The summary for a terminal."""
         blocks = []
         for title, header, rows, align in self._grids(shorten=True):
-            style = {"data_aligns": align, "header_aligns": align, "colsep": "  "}
-            style |= {"table_dec_above": "", "table_dec_below": "", "header_dec_below": "-"}
-            lines = SimpleTable(rows, header, txt_fmt=style).as_text().splitlines()
-            blocks.append("\n".join([title] * bool(title) + [line.rstrip() for line in lines]))
+            blocks.append("\n".join([title] * bool(title) + _lines(header, rows, align)))
         notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self.extra_txt]
         blocks += ["\n".join(notes)] * bool(notes)
         rule = "=" * _WIDTH

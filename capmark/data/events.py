@@ -41,7 +41,7 @@ def number_events(texts: Sequence[str], place: Where) -> Encoded:
     `place` names a cell that holds the i-th code.
     """
     found = set(texts) - {"0", "."}
-    limits.check_states(len(found))
+    limits.check_events(len(found))
     for i, text in enumerate(texts):
         if not text:
             raise DataError(f"{place(i)}: the history has an empty cell (missing value). {_CODES}")
@@ -73,9 +73,9 @@ def encode_columns(columns: Sequence[pd.Series], where: Where) -> Encoded:
     known: dict[str, int] = {}
     for k, column in enumerate(columns):
         index, values = distinct(column)
-        limits.check_states(len(values) - 2)
+        limits.check_events(len(values) - 2)
         numbers = [known.setdefault(event_text(value), len(known)) for value in values]
-        limits.check_states(len(known) - 2)
+        limits.check_events(len(known) - 2)
         codes[k] = np.array(numbers, dtype=np.int16)[index]
 
     def place(code: int) -> str:

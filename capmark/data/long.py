@@ -116,7 +116,7 @@ def find_keys(columns: list[Any], keys: dict[str, Any], source: str = "") -> dic
 
 def _events(column: pd.Series, where: Where) -> tuple[np.ndarray, Any]:
     index, values = distinct(column)
-    limits.check_states(len(values) - 2)
+    limits.check_events(len(values) - 2)
     place = first_place(index, where)
     texts = [event_text(value) for value in values]
     numbers, events = number_events(texts, lambda i: f"{place(i)}, column {show(column.name)}")

@@ -80,10 +80,6 @@ def beside(parts: Sequence[Columns], n_rows: int) -> Columns:
     return Columns(matrix, [label for part in parts for label in part.labels])
 
 
-def product_size(left: Columns, right: Columns) -> int:
-    return int(np.diff(left.matrix.indptr).astype(np.int64) @ np.diff(right.matrix.indptr))
-
-
 def product(left: Columns, right: Columns) -> Columns:
     """All products of the columns. As in R, those of the left side vary fastest."""
     a, b = left.matrix, right.matrix
@@ -94,7 +90,8 @@ def product(left: Columns, right: Columns) -> Columns:
     j, i = np.divmod(np.arange(len(row)) - indptr[row], n_left[row])
     i += a.indptr[row]
     j += b.indptr[row]
-    entries = (a.data[i] * b.data[j], a.indices[i] + b.indices[j] * a.shape[1], indptr)
+    with np.errstate(over="ignore", invalid="ignore"):  # the model names what is not finite
+        entries = (a.data[i] * b.data[j], a.indices[i] + b.indices[j] * a.shape[1], indptr)
     labels = [
         Label(
             ".".join(name for name in (x.name, y.name) if name != INTERCEPT) or INTERCEPT,

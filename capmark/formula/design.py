@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capmark.formula.columns import INTERCEPT, Columns, Label, beside, product, product_size
+from capmark.formula.columns import INTERCEPT, Columns, Label, beside, product
 from capmark.formula.errors import listing
 from capmark.formula.levels import describe, pick
 from capmark.formula.parser import Node
@@ -18,6 +18,7 @@ from capmark.formula.vocabulary import Vocabulary
 
 MAX_WIDTH = 200_000  # columns, before the empty ones are dropped
 MAX_ENTRIES = 200_000_000
+_MAX_IN_A_CELL = 5000
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,11 @@ class Frame:
         """Some cells in words: ``a = 2, 3; f = B``."""
         keys = list(self.values) if keys is None else keys
         found = ((key, pd.Series(self.values[key][rows]).sort_values().unique()) for key in keys)
-        return "; ".join(f"{key} = {listing(levels, 6)}" for key, levels in found)
+        return "; ".join(f"{key} = {listing(map(_short, levels), 6)}" for key, levels in found)
+
+
+def _short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 class Design:
@@ -64,7 +69,8 @@ class _Pass:
     """One evaluation. `covered` is the cells that the terms to the left cover, for ``others``."""
 
     def __init__(self, design: Design, frame: Frame) -> None:
-        self.design, self.frame, self.count = design, frame, 0
+        self.design, self.frame = design, frame
+        self.count = self.width = self.entries = 0
 
     def settled(self, what: str, decide: Callable[[], Any]) -> Any:
         self.count += 1
@@ -92,9 +98,10 @@ class _Pass:
             return self.merge(node, parts)
         if kind == "*x":
             return reduce(self.slope, node.args[1:], parts[0])
+        self.check_size(node, parts)
         result = parts[0]
         for part in parts[1:]:
-            crossed = self.product(node, result, part)
+            crossed = product(result, part)
             result = beside([result, part, crossed], size) if kind == "*" else crossed
         return result
 
@@ -103,7 +110,8 @@ class _Pass:
         for arg in node.args:
             if arg.kind != "-":
                 parts.append(self.columns(arg, covered))
-                covered = covered | parts[-1].covers
+                if not self.is_background(arg, parts[-1]):
+                    covered = covered | parts[-1].covers
                 continue
             terms = {label.term for label in self.columns(arg.args[0], covered).labels}
             present = {label.term for part in parts for label in part.labels}
@@ -114,15 +122,34 @@ class _Pass:
             raise node.spot.error("its design is too large for memory. Use fewer terms.")
         return beside(parts, self.frame.size)
 
-    @staticmethod
-    def product(node: Node, left: Columns, right: Columns) -> Columns:
-        width = len(left.labels) * len(right.labels)
-        if width > MAX_WIDTH or product_size(left, right) > MAX_ENTRIES:
+    def is_background(self, node: Node, term: Columns) -> bool:
+        """Whether it is a slope on every cell, past which ``others`` looks: a(1)+mass+others."""
+        if any(part.kind in ("*x", "xind") for part in node.walk()):
+            return False  # E-SURGE's own slopes keep E-SURGE's meaning
+        return self.settled(
+            "background", lambda: all(label.slopes for label in term.labels) and term.covers.all()
+        )
+
+    def check_size(self, node: Node, parts: list[Columns]) -> None:
+        """Refuse a product that is too large, before any of it is made."""
+        own = int(node.kind == "*")  # a crossing keeps its operands too
+        width, entries = 1, np.ones(self.frame.size)
+        for part in parts:
+            width *= len(part.labels) + own
+            entries *= np.diff(part.matrix.indptr) + own
+            if width + self.width > MAX_WIDTH or entries.max(initial=0) > _MAX_IN_A_CELL:
+                raise node.spot.error(
+                    f"this makes {width + self.width - own:,} columns or more, which is too many. "
+                    "Cross fewer factors, or pool their levels."
+                )
+        # Small products are not counted, so that a phrase may list its cells one by one.
+        self.width += width * (width > 1000)
+        self.entries += int(entries.sum())
+        if self.entries > MAX_ENTRIES:
             raise node.spot.error(
-                f"this makes {width:,} columns over {left.matrix.shape[0]:,} cells, which is too "
-                "many. Cross fewer factors, or pool their levels."
+                f"its design over {self.frame.size:,} cells is too large for memory. Use fewer "
+                "terms, or round the individual covariates."
             )
-        return product(left, right)
 
     def flag(self, kind: str, covered: np.ndarray) -> Columns:
         if kind == "1":
@@ -243,6 +270,8 @@ class _Pass:
                     f"x({k + 1}) has {len(vector)} values, but the factor on its left has "
                     f"{len(options[1])} columns. Give one value for each."
                 )
+            if not np.isfinite(vector[factor.take(which).occupied]).all():
+                raise node.spot.error(f"x({k + 1}) has a missing or infinite value. Mend x=.")
             scaled, name = factor.take(which).matrix.copy(), f"x({k + 1})"
             scaled.data *= vector[scaled.indices]
             text = ".".join(sorted(frozenset().union(*(x.term for x in factor.labels)))) or "i"

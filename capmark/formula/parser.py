@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +22,6 @@ from capmark.formula.tokens import (
 from capmark.formula.vocabulary import AGES, ANIMAL, Vocabulary
 
 MAX_LENGTH = 50_000
-MAX_TOKENS = 4000
 _PRECEDENCE = {"|": 1, "||": 1, "+": 2, "-": 2, "&": 3, "*": 4, "/": 5, ".": 6, "*x": 7}
 _OPTION = re.compile(rf"{QUOTED}|,\s*(\w+)\s*=(?!=)|[][()]")
 
@@ -96,10 +95,8 @@ class _Reader:
         return self.stretch(spot.at(tilde.end() if tilde else 0, len(text)), 0)
 
     def stretch(self, spot: Spot, depth: int) -> Node:
-        tokens = tokenize(spot, self.vocabulary)
+        tokens = tokenize(spot, self.vocabulary, self.n_tokens)
         self.n_tokens += len(tokens)
-        if self.n_tokens > MAX_TOKENS:
-            raise spot.error(f"it has over {MAX_TOKENS:,} terms and operators. Use level lists.")
         return self.node(_PARSER.get_ast(spot.text, context={"tokens": tokens}), depth)
 
     def node(self, tree: Any, depth: int) -> Node:
@@ -118,14 +115,14 @@ class _Reader:
     def vectors(self, token: PhraseToken) -> Node:
         if not len(self.vocabulary.x):
             raise token.spot.error("the model has no vectors for x(k). Pass them as x=[[...]].")
-        return Node("x", token.spot, value=self.numbered(token, len(self.vocabulary.x)))
+        labels = [str(k + 1) for k in range(len(self.vocabulary.x))]
+        return Node("x", token.spot, value=self.numbered(token, labels))
 
     @staticmethod
-    def numbered(token: PhraseToken, n: int) -> list[int]:
-        labels = [str(k + 1) for k in range(n)]
-        groups = (
-            pick(token.inside, labels, token.token) if token.inside else [[k] for k in range(n)]
-        )
+    def numbered(token: PhraseToken, labels: Sequence[str]) -> list[int]:
+        if not token.inside:
+            return list(range(len(labels)))
+        groups = pick(token.inside, labels, token.token)
         if any(len(group) > 1 for group in groups):
             raise token.spot.error("covariates cannot be pooled. Separate them with a comma.")
         return [group[0] for group in groups]
@@ -149,9 +146,7 @@ class _Reader:
         if kind == "keyword" and key == "xind":
             if not vocabulary.individual:
                 raise spot.error("the data have no individual covariate. Read the file's columns.")
-            keys = [
-                vocabulary.individual[k] for k in self.numbered(token, len(vocabulary.individual))
-            ]
+            keys = [vocabulary.individual[k] for k in self.numbered(token, vocabulary.individual)]
             return Node("xind", spot, tuple(Node("variable", spot, value=key) for key in keys))
         if kind == "shortcut":
             node = self.shortcut(name, spot, depth)

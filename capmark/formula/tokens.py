@@ -14,6 +14,7 @@ from capmark.formula.errors import Spot
 from capmark.formula.vocabulary import Vocabulary
 
 MAX_DEPTH = 40
+MAX_TOKENS = 4000
 QUOTED = r"\"[^\"]*\"|'[^']*'|`[^`]*`"
 DOTTED = re.compile(r"[^\W\d][\w.]*")
 _OPERATOR = re.compile(r"\|\||[-+&*/.:|]")
@@ -119,8 +120,11 @@ def _scan(spot: Spot, vocabulary: Vocabulary) -> Iterator[PhraseToken]:
         at = token.spot.stop
 
 
-def tokenize(spot: Spot, vocabulary: Vocabulary) -> list[PhraseToken]:
-    """The tokens of a phrase, in which operands and operators are known to alternate."""
+def tokenize(spot: Spot, vocabulary: Vocabulary, used: int = 0) -> list[PhraseToken]:
+    """The tokens of a phrase, in which operands and operators are known to alternate.
+
+    `used` is the number of tokens that the rest of its formula has.
+    """
     tokens: list[PhraseToken] = []
     wants_term = True
     for token in _scan(spot, vocabulary):
@@ -135,6 +139,8 @@ def tokenize(spot: Spot, vocabulary: Vocabulary) -> list[PhraseToken]:
             raise token.spot.error("an operator is missing here. Join terms with + or with a dot.")
         wants_term = is_operator or bracket in ("(", "[")
         tokens.append(token)
+        if used + len(tokens) > MAX_TOKENS:
+            raise spot.error(f"it has over {MAX_TOKENS:,} terms and operators. Use level lists.")
     if wants_term:
         mend = "a term is missing at the end." if tokens else "it is empty. A constant is i."
         raise spot.at(spot.stop, spot.stop).error(mend)

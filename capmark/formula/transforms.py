@@ -19,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from capmark.formula.errors import Spot, nearest
-from capmark.formula.tokens import DOTTED, QUOTED, longest_name
+from capmark.formula.tokens import DOTTED, MAX_DEPTH, QUOTED, longest_name
 from capmark.formula.vocabulary import KEYWORD_VARIABLES, Vocabulary
 
 _NUMPY = (
@@ -43,7 +43,7 @@ _SYNTAX = (
     *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 _PIECE = re.compile(rf"{QUOTED}|\^|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|{DOTTED.pattern}")
-_MAX_LENGTH, _MAX_OPTION = 500, 1000
+_MAX_LENGTH, _MAX_OPTION = 500, 100
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,11 @@ def is_function(name: str, vocabulary: Vocabulary) -> bool:
 
 
 def _check(tree: ast.Expression, spot: Spot, objects: dict[str, Any]) -> None:
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH + 5):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise spot.error("this arithmetic nests too deep. Add a column to the data instead.")
     for node in ast.walk(tree):
         if not isinstance(node, _SYNTAX):
             raise spot.error("a transform may hold arithmetic, comparisons and functions only.")

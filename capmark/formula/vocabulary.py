@@ -35,7 +35,11 @@ _LACKING = {
     "offset": "capmark has no offsets. Give known probabilities with fixed=.",
     "stratum": "RMark's stratum is f here (to in capture).",
     "tostratum": "RMark's tostratum is to here.",
-    "x": "x(k) is a slope over a factor, and needs the factor on its left: i+t*x(1).",
+    "Cohort": "For RMark's trend over cohorts write i+c*x(1), with x=[range(n_occasions)].",
+    "T": "A trend over time is Time; one value for each time is t.",
+    "previous": "The state of departure, which is the row of the matrix, is f.",
+    "current": "The state of arrival or the event, which is the column of the matrix, is to.",
+    "x": "x(k) is a slope over the factor on its left: i+t*x(1), or for several i+t*x(1,2).",
 }
 
 

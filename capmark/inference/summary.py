@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from capmark.formula.errors import listing
+from capmark.inference.confounding import WHOLE_NAME, confounding, level_text, row_name
 from capmark.inference.uncertainty import Assessment
 from capmark.report import Summary
 
 if TYPE_CHECKING:
     from capmark.inference.results import Results
+
+__all__ = ["noted", "row_name", "summarise"]
 
 _ROWS = 30  # of a table, in a terminal or a notebook
 _PROFILES = 12  # boundary estimates that a summary will wait for
@@ -24,20 +28,6 @@ def noted(table: pd.DataFrame) -> pd.DataFrame:
     note = np.select(flags, ["fixed", "boundary", "not identifiable"], "")
     table = table.drop(columns=["fixed", "boundary", "identifiable"])
     return table.assign(**{" ": note}) if (note != "").any() else table
-
-
-def row_name(name: str, labels: pd.Series) -> str:
-    """One estimate in words: "survival in 1986 (sex M)"."""
-    words = {"t": "in", "a": "at age", "f": "from", "to": "to"}
-    if not {"f", "to"} <= set(labels.index):
-        words |= {"f": "in state", "to": "in state"}
-    text = {
-        key: f"{value:.4g}" if isinstance(value, float) else str(value)
-        for key, value in labels.items()
-    }
-    rest = ", ".join(f"{key} {value}" for key, value in text.items() if key not in words)
-    parts = [f"{words[str(key)]} {value}" for key, value in text.items() if key in words]
-    return " ".join([name, *parts, *[f"({rest})"] * bool(rest)])
 
 
 def _integration(fit: Results) -> str:
@@ -68,86 +58,107 @@ def _facts(fit: Results) -> dict[str, Any]:
     return facts | ({"Random effects": method} if (method := _integration(fit)) else {})
 
 
-def _confounding(fit: Results, found: dict[str, Assessment]) -> list[str]:
-    lost = [(name, a, np.flatnonzero(~a.identifiable)) for name, a in found.items()]
-    names = [
-        row_name(name, a.quantity.labels.astype(object).iloc[k])
-        for name, a, rows in lost
-        for k in rows
-    ]
-    if not names:
-        return []
-    slopes = np.vstack(
-        [a.quantity.evaluate(fit._optimum.generic, rows).slope for _, a, rows in lost if len(rows)]
-    )
-    sets = fit._uncertainty.confounded_sets(slopes)
-    phrases = [
-        names[s[0]]
-        + (f" with {listing([names[k] for k in s[1:]], 4)}" if len(s) > 1 else " has no data")
-        for s in sets
-    ]
-    notes = []
-    if phrases:
-        more = f"; and {len(phrases) - 8} more" * (len(phrases) > 8)
-        notes.append(f"Confounded, so not identifiable: {'; '.join(phrases[:8])}{more}.")
-    if rest := sorted(set(range(len(names))).difference(*map(set, sets))):
-        notes.append(
-            f"The likelihood is flat in {listing([names[k] for k in rest], 6)} at this optimum."
-        )
-    return [*notes, "Such an estimate is one of many that fit equally well. Do not report it."]
-
-
 def _notes(fit: Results, found: dict[str, Assessment], profiled: bool) -> list[str]:
-    notes, peaks = [f"WARNING: {problem}" for problem in fit._problems()], fit.peaks
+    notes, peaks = [], fit.peaks
     if len(peaks) > 1:
         others = listing([f"{deviance:.2f}" for deviance in peaks["deviance"][1:]], 4)
-        notes.append(f"The likelihood has other peaks, at deviance {others}.")
-        if peaks["starts"][0] == 1:
-            notes.append(
-                "WARNING: the best peak was reached only once, so a better one may exist. Refit "
-                "with more starts."
-            )
-    notes += _confounding(fit, found)
+        some = "other peaks" if len(peaks) > 2 else "another peak"
+        notes.append(
+            f"The likelihood has {some}, at deviance {others}. These results are the best."
+        )
+    notes += confounding(fit, found)
     if any(a.boundary.any() for a in found.values()):
         where = "Its interval is" if profiled else "estimates() gives it an interval"
         notes.append(
             f"An estimate on a boundary has no SE, and still counts as a parameter. {where} by "
             "profile likelihood."
         )
-    if fit.model._parameters.components:
+    if len((variance := fit._assessed[1]).quantity):
+        if (variance.regular & (variance.link_se > 1)).any():
+            notes.append(
+                "The data say little of a variance component, so its Wald interval is poor. Use "
+                'conf_int(method="profile").'
+            )
         notes.append("Probabilities are for random effects of 0. For averages, use marginal=True.")
     return notes
 
 
+def _warnings(fit: Results) -> list[str]:
+    problems, peaks = fit._problems(), fit.peaks
+    if peaks["starts"][0] == 1 and (len(peaks) > 1 or fit.model._multimodal):
+        problems.append(
+            "The best peak was reached only once, so a better one may exist. Refit with more "
+            "starts."
+        )
+    return [f"WARNING: {problem}" for problem in problems]
+
+
+def _merged(table: pd.DataFrame, labels: list[str], signature: np.ndarray) -> pd.DataFrame:
+    """A long table with one row for the levels that the formula gives one and the same value."""
+    table = table.astype(dict.fromkeys(labels, object))
+    same = pd.factorize(np.array([f"{value:.11e}" for value in signature]))[0]
+    for key in labels:
+        others = [same, *(table[other] for other in labels if other != key)]
+        group = table.groupby(others, sort=False, dropna=False).ngroup().to_numpy()
+        if (first := ~pd.Series(group).duplicated().to_numpy()).all():
+            continue
+        joined = table[key].groupby(group).agg(lambda levels: listing(map(level_text, levels), 4))
+        table, same = table[first].assign(**{key: joined[group[first]].to_numpy()}), same[first]
+    return table
+
+
+def _probabilities(fit: Results, name: str, found: Assessment, profiled: bool) -> tuple[Any, str]:
+    """One parameter type's table, and its title."""
+    table = fit._table(found, "wald", 0.05, most=np.inf if profiled else 0)
+    title, labels = f"{name}: probabilities, with 95% intervals", list(found.quantity.labels)
+    whole = fit.model._annotated(name, table)
+    if len(table) > _ROWS and whole.shape == table.shape:
+        whole = _merged(whole, labels, found.quantity(fit._optimum.generic).estimate)
+        title += "; listed levels each have that value" * (len(whole) < len(table))
+    return noted(whole), title
+
+
+def _coefficients(fit: Results) -> pd.DataFrame:
+    table = fit._assessed[0].table()
+    n = len(table)
+    columns = {" ": fit.model.param_names[:n], "coef": table["estimate"], "std err": table["se"]}
+    columns |= {"z": fit.tvalues.to_numpy()[:n], "P>|z|": fit.pvalues.to_numpy()[:n]}
+    columns |= {"[0.025": table["lower"], "0.975]": table["upper"]}
+    return pd.DataFrame(columns)
+
+
 def summarise(fit: Results) -> Summary:
     model, (coefficients, variance) = fit.model, fit._assessed
-    summary = Summary(f"{type(model).__name__} results")
-    summary.add_facts(model._facts() | _facts(fit))
+    summary, warnings = Summary(f"{type(model).__name__} results"), _warnings(fit)
+    # A long summary must not hide its warnings at the foot.
+    summary.add_facts(
+        model._facts() | _facts(fit) | ({"WARNING": "see the end"} if warnings else {})
+    )
     summary.add_facts(model.formulas, "Formulas")
     found = {name: fit._assess(name) for name in model.formulas if model._has_estimates(name)}
     boundaries = sum(int(a.boundary.sum()) for a in found.values())
     profiled = boundaries <= _PROFILES and len(fit.params) <= 100
     for name, assessment in found.items():
-        table = fit._table(assessment, "wald", 0.05, most=np.inf if profiled else 0)
-        title = f"{name}: probabilities, with 95% intervals"
-        summary.add_table(noted(model._annotated(name, table)), title, most=_ROWS)
+        summary.add_table(*_probabilities(fit, name, assessment, profiled), most=_ROWS)
     if len(variance.quantity):
         table = noted(fit._table(variance, "wald", 0.05))
         table = table if table["level"].any() else table.drop(columns="level")
         summary.add_table(table, "Variance components, on the logit scale")
-        labels = variance.quantity.labels
-        found["the"] = fit._uncertainty.assess(
-            variance.quantity.take(
-                np.arange(len(labels)),
-                labels[["kind", "term"]].set_axis(["component", "of"], axis=1),
-            )
+        words = [f"{row.kind}({row.term}) of {row.parameter}" for row in table.itertuples()]
+        labels = pd.DataFrame({WHOLE_NAME: words})
+        found[WHOLE_NAME] = replace(variance, quantity=replace(variance.quantity, labels=labels))
+    if len(coefficients.quantity):
+        summary.add_table(_coefficients(fit), model._scale, most=_ROWS)
+    notes = _notes(fit, found, profiled)
+    if not coefficients.regular.all():
+        notes.append("A coefficient with no SE is not identifiable, or runs to infinity.")
+    if any(
+        s["most"] and len(t) > s["most"]
+        for t, s in zip(summary.tables, summary.settings, strict=True)
+    ):
+        notes.append(
+            "For every row, use estimates() and params, or as_html(), as_latex() or as_csv()."
         )
-    if n := len(coefficients.quantity):
-        table = coefficients.table()
-        columns = {" ": model.param_names[:n], "coef": table["estimate"], "std err": table["se"]}
-        columns |= {"z": fit.tvalues.to_numpy()[:n], "P>|z|": fit.pvalues.to_numpy()[:n].round(4)}
-        columns |= {"[0.025": table["lower"], "0.975]": table["upper"]}
-        summary.add_table(pd.DataFrame(columns), model._scale, most=_ROWS)
-    for note in _notes(fit, found, profiled):
+    for note in warnings + notes:
         summary.add_text(note)
     return summary

@@ -201,6 +201,10 @@ def _shown(step: StepDesign, keys: list[str], at: pd.DataFrame) -> tuple[list[st
     outcome = step.spec.outcome or (
         tuple(k for k in step.spec.pair if k in step.spec.cells) if several else ()
     )
+    if outcome:  # a cell's share depends on the rest of its row, which may change with these
+        cells = step.spec.cells
+        mixed = [step.scope.bases([key]) for key in keys if key not in at and key not in cells]
+        keys = keys + [k for own in mixed if cells.keys() & own for k in own if k not in cells]
     return list(dict.fromkeys([*outcome, *keys, *at])), bool(outcome)
 
 
@@ -236,9 +240,14 @@ def cell_probabilities(assembly: Assembly, name: str, at: Any, marginal: bool) -
         & ~step.active[source]
         & (step.left(step.fixed[source])[:, step.row] > 1e-12)
     )
+    shut = np.zeros_like(cancelled)  # met only where the step is closed, so never estimated
+    if CLOSED in step.contexts.values:
+        shut |= step.shut(step.contexts.values)[source]
+    cancelled |= shut
     free = np.isnan(fixed) & ~cancelled & (left[:, step.row] > 1e-12)
     # Where the star cancels at first capture, the others are shares of the animals that are seen.
     absent = step.relative[source] & (step.by_row(np.isnan(fixed) * 1.0) > 0)
+    absent |= step.by_row(shut * 1.0) > 0
     is_open = np.hstack([free, ~absent[:, stars] & (left[:, stars] > 1e-12)])
     shown, with_stars = _shown(step, keys, at)
     # The last row of a step is the dead, who go nowhere.

@@ -21,6 +21,7 @@ from capmark.models.scope import CLOSED, Contexts, Scope, Tracks
 from capmark.warn import warn
 
 MAX_COEFFICIENTS = 5000
+_MAX_OVERLAPPING = 3000  # columns; finding the dependent ones takes the cube of their number
 _MANY_LEVELS = 25
 
 
@@ -128,7 +129,7 @@ class StepDesign:
             fixed[chosen] = p
         fixed = fixed.reshape(n, self.n_free)
         if CLOSED in values:
-            fixed[values[CLOSED].codes == 1] = 0.0
+            fixed = np.where(self.shut(values), self.spec.when_closed, fixed)
         if (over := self.left(fixed) < -1e-9).any():
             context, row = np.argwhere(over)[0]
             raise FormulaError(
@@ -136,6 +137,10 @@ class StepDesign:
                 f"{1 - self.left(fixed)[context, row]:.6g}, which is more than 1. Lower them."
             )
         return fixed
+
+    def shut(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The cells that do not act because their context is closed, [context, free cell]."""
+        return (values[CLOSED].codes == 1)[:, None] & ~np.isnan(self.spec.when_closed)
 
     def check_known(
         self, frame: Frame, cells: np.ndarray, keys: list[str], among: Any = True
@@ -187,24 +192,22 @@ class StepDesign:
         """Work out the fixed part of the formula."""
         cells, spot = np.flatnonzero(self.active), self.formula.spot
         if not len(cells):
-            self.kept, self.basis, self.names, self.terms = (
-                np.zeros(0, int),
-                np.zeros((0, 0)),
-                [],
-                [],
-            )
+            self.kept, self.basis = np.zeros(0, int), np.zeros((0, 0))
+            self.names, self.terms = [], []
             self.matrix = sparse.csr_array((self.active.size, 0))
             return
         columns, frame = self.evaluate(self.design)
         plain = columns.where([not label.slopes for label in columns.labels])
         self.intercept = not plain.labels and not self.formula.origin
-        if plain.labels and not plain.covers.all():
+        empty = not (columns.labels or self.intercept or self.formula.random)
+        if (plain.labels and not plain.covers.all()) or (empty and not self.relative.all()):
             raise self._uncovered(cells[~plain.covers])
         columns = self._with_intercept(columns, frame)
-        if columns.occupied.sum() > 2 * MAX_COEFFICIENTS:
+        most = _MAX_OVERLAPPING if columns.matrix.nnz > columns.covers.sum() else MAX_COEFFICIENTS
+        if columns.occupied.sum() > most:
             raise spot.error(
-                f"it has {columns.occupied.sum():,} columns, and a model may have "
-                f"{MAX_COEFFICIENTS:,} coefficients. Pool levels, or use random effects."
+                f"it has {columns.occupied.sum():,} columns, and the limit is {most:,}. Pool "
+                "levels, or use random effects."
             )
         self.kept, self.basis = whiten(self.differences(columns.matrix))
         kept = columns.take(self.kept)
@@ -243,8 +246,9 @@ class StepDesign:
         factors = [
             key for key, column in frame.values.items() if isinstance(column, pd.Categorical)
         ]
+        where = frame.describe(np.arange(len(cells)), factors)
         return self.formula.spot.error(
-            f"no term covers the cells where {frame.describe(np.arange(len(cells)), factors)}, so "
+            f"no term covers the cells{' where ' * bool(where)}{where}, so "
             "their probability would be set without being estimated. Add i or others, use an open "
             "range such as a(2:), set age_classes, or give them a value with fixed=."
         )

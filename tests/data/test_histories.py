@@ -202,7 +202,7 @@ def test_limits(monkeypatch):
     with pytest.raises(DataError, match=r"occasions, and the limit.*Pool"):
         build(["1" * (limits.MAX_OCCASIONS + 1)])
     with pytest.raises(DataError, match="event codes, and the limit"):
-        Histories(pd.DataFrame({"a": range(1, 2000), "b": 1}), ["a", "b"])
+        Histories(pd.DataFrame({"a": range(1, 31_000), "b": 1}), ["a", "b"])
     monkeypatch.setattr(limits, "MAX_CELLS", 5)
     with pytest.raises(DataError, match="cells"):
         build(["101", "101"])
