@@ -191,6 +191,10 @@ class DispersalDistance(Model):
     def _estimable(self) -> list[str]:
         return ["dispersal", *["distance"] * (self._kernel is not None)]
 
+    @property
+    def _summarised(self) -> list[str]:
+        return self._estimable
+
     def _check_name(self, name: str) -> None:
         if name == "distance" and self._kernel is None:
             raise ValueError("A mean distance needs a kernel, as in update(kernel='weibull').")

@@ -1,0 +1,118 @@
+"""Which figure a request gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from capmark.formula.errors import nearest
+from capmark.plots.effects import draw_effects
+from capmark.plots.matrix import draw_matrix
+from capmark.plots.points import draw_estimates
+from capmark.plots.profile import draw_profile
+from capmark.plots.view import View, arrange, groups
+from capmark.plots.weights import draw_weights
+
+if TYPE_CHECKING:
+    from capmark.inference.results import Results
+    from capmark.selection import ModelSet
+
+_LINES = 10  # series that are drawn as lines unless a kind is given
+_PROFILES = 24  # boundary estimates whose intervals a figure will wait for
+
+
+def _check(kind: str | None, kinds: Sequence[str], ax: Any) -> None:
+    if kind is not None and kind not in kinds:
+        raise ValueError(f"There is no kind {kind!r} of plot here. {nearest(str(kind), kinds)}")
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax is one matplotlib Axes, not a {type(ax).__name__}.")
+
+
+def _refuse(figure: str, **options: Any) -> None:
+    for option, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(f"A plot of {figure} takes no {option}. Leave it out.")
+
+
+def _drawer(view: View, kind: str | None, x: str | None) -> Callable[[View, Axes | None], Axes]:
+    if kind is None and not view.by:
+        series = groups(view.table, view.series)
+        moves = x is None and view.pair is not None and view.x == view.pair[1] and series.any()
+        scatter = x is not None and series.max() + 1 == len(series)
+        kind = "matrix" if moves or (series.max() >= _LINES and not scatter) else None
+    return draw_matrix if kind == "matrix" else draw_estimates
+
+
+def _noted(view: View, *notes: str) -> View:
+    view.note = "; ".join(note for note in (*notes, view.note) if note)
+    return view
+
+
+def plot_fit(
+    fit: Results,
+    name: str | None = None,
+    *,
+    kind: str | None = None,
+    x: str | None = None,
+    by: str | Sequence[str] | None = None,
+    at: Any = None,
+    marginal: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a fit. See `Results.plot`."""
+    _check(kind, ("estimates", "matrix", "effects", "profile"), ax)
+    model = fit.model
+    if kind == "effects":
+        _refuse("effects", x=x, by=by, at=at, marginal=marginal)
+        return _warned(draw_effects(fit, name, ax), fit)
+    name = next(iter(model.formulas or model._estimable)) if name is None else name
+    if kind == "profile" or (kind is None and name in model.param_names):
+        _refuse("a profile", x=x, by=by)
+        return _warned(draw_profile(fit, name, at, marginal, ax), fit)
+
+    def estimates(at: Any, most: int = 0) -> pd.DataFrame:
+        found = fit._assess(name, at, marginal)
+        return model._annotated(name, fit._table(found, "wald", 0.05, most))
+
+    view = arrange(estimates, [model], name, x, by, at, kind == "matrix")
+    if 0 < view.table["boundary"].sum() <= _PROFILES:
+        view.table = estimates(view.at, _PROFILES)
+    random = any(component.parameter == name for component in model._parameters.components)
+    note = "Averaged over the random effects" if marginal else "Random effects at 0"
+    return _warned(_drawer(view, kind, x)(_noted(view, note * random), ax), fit)
+
+
+def _warned(ax: Axes, fit: Results) -> Axes:
+    if not fit.converged:
+        look = {"ha": "center", "va": "center", "size": "x-large", "color": "#D55E00", "alpha": 0.6}
+        ax.text(0.5, 0.5, "NOT CONVERGED", look, transform=ax.transAxes)
+    return ax
+
+
+def plot_set(
+    models: ModelSet,
+    name: str | None = None,
+    *,
+    kind: str | None = None,
+    x: str | None = None,
+    by: str | Sequence[str] | None = None,
+    at: Any = None,
+    marginal: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a set of models. See `ModelSet.plot`."""
+    _check(kind, ("estimates", "matrix"), ax)
+    table = models.table()
+    if name is None:
+        _refuse("weights, which is what no name gives,", kind=kind, x=x, by=by, at=at)
+        return draw_weights(table, ax)
+
+    def estimates(at: Any) -> pd.DataFrame:
+        return models.average(name, at=at, marginal=marginal)
+
+    members = [models[label].model for label in table.index]
+    view = arrange(estimates, members, name, x, by, at, kind == "matrix")
+    return _drawer(view, kind, x)(_noted(view, "Model average"), ax)

@@ -1,0 +1,189 @@
+"""Estimates with their intervals: points over a factor, or curves over a covariate."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import date2num
+from matplotlib.lines import Line2D
+
+from capmark.plots import canvas as style
+from capmark.plots.canvas import COLOURS, FLAGS, LINES, MARKERS, Canvas, statuses, symbol
+from capmark.plots.view import ORDERED, View, firsts, groups, is_number
+
+MOST_SERIES = len(COLOURS) * len(MARKERS)
+
+
+def level_positions(key: str, levels: list[Any]) -> np.ndarray:
+    """Years and dates stand at their values, and other levels at 0, 1, 2, …"""
+    positions = np.arange(len(levels), dtype=float)
+    if key not in ("t", "c"):
+        return positions
+    if all(isinstance(level, datetime.date | np.datetime64) for level in levels):
+        found = np.array([date2num(level) for level in levels])
+    elif all(isinstance(level, numbers.Real) for level in levels):
+        found = np.array(levels, float)
+    else:
+        return positions
+    return found if (np.diff(found) > 0).all() else positions
+
+
+def _looks(view: View, series: np.ndarray) -> list[tuple[str, str, str]]:
+    """Each series' colour, marker and line. No two differ in colour alone."""
+    rows, n = firsts(view.table, series), series.max() + 1
+    by = view.by or (view.series[:1] if len(view.series) > 1 else view.series)
+    colour = groups(rows, by)
+    shape = groups(rows, [key for key in view.series if key not in by])
+    if not view.by and colour.max() >= len(COLOURS):
+        colour = np.arange(n)
+    marker = np.arange(n) if n <= len(MARKERS) or colour.max() >= len(COLOURS) else shape
+    line = shape if shape.any() else colour
+    return [
+        (COLOURS[c % len(COLOURS)], MARKERS[m % len(MARKERS)], LINES[k % len(LINES)])
+        for c, m, k in zip(colour, marker, line, strict=True)
+    ]
+
+
+def draw_points(
+    canvas: Canvas,
+    along: np.ndarray,
+    rows: pd.DataFrame,
+    colour: str,
+    marker: str,
+    *,
+    across: bool = False,
+    size: float = 5.5,
+    bars: bool = True,
+) -> None:
+    """Points and their intervals. `across` lays the intervals horizontally."""
+    ax, status, estimate = canvas.ax, statuses(rows), rows["estimate"].to_numpy(float)
+    limits = rows[["lower", "upper"]].to_numpy(float)
+    known = np.isfinite(limits).all(axis=1) & np.isin(status, ["regular", "boundary"])
+    if bars and known.any():
+        lines = ax.hlines if across else ax.vlines
+        faint = {"alpha": 0.45} if size < 3.5 else {}
+        lines(along[known], *limits[known].T, color=colour, lw=size / 4.5, gid="intervals", **faint)
+    for kind in dict.fromkeys(status.tolist()):
+        mine = status == kind
+        place = (estimate[mine], along[mine]) if across else (along[mine], estimate[mine])
+        ax.plot(*place, zorder=3, gid=kind, **symbol(kind, colour, marker, size))
+        if kind == "boundary" and not known[mine].all():
+            canvas.flags[kind] = f"{FLAGS[kind]} (no interval drawn)"
+        elif kind in FLAGS:
+            canvas.flags.setdefault(kind, FLAGS[kind])
+
+
+def _draw_curve(
+    canvas: Canvas, along: np.ndarray, rows: pd.DataFrame, look: tuple[str, ...], k: int, n: int
+) -> None:
+    """A band, and a few markers to tell the series and the flags apart."""
+    status = statuses(rows)
+    limits = rows[["lower", "upper"]].where(rows["identifiable"], axis=0).to_numpy(float)
+    opacity = 0.2 if n <= 3 else 0.1
+    canvas.ax.fill_between(along, *limits.T, color=look[0], alpha=opacity, lw=0, gid="band")
+    every = max(len(rows) // 5, 1)
+    marked = (np.arange(len(rows)) % every == (2 * k + 1) * every // (2 * n)) & (
+        (n > 1) | (status != "regular")
+    )
+    for kind in FLAGS:
+        if (status == kind).any() and not marked[status == kind].any():
+            marked[np.argmax(status == kind)] = True
+    draw_points(canvas, along[marked], rows[marked], *look[:2], size=4.5, bars=False)
+
+
+def keep_in_range(ax: Axes, axis: str) -> None:
+    """Show no more than a margin beyond 0 and 1, and do not magnify rounding error."""
+    low, high = getattr(ax, f"get_{axis}lim")()
+    spare = max(0.01 * min(high, 1) - (high - low), 0) / 2
+    low, high = low - spare, high + spare
+    margin = 0.04 * (high - low)
+    getattr(ax, f"set_{axis}lim")(max(low, -margin), min(high, 1 + margin))
+    ax.ticklabel_format(axis=axis, useOffset=False)  # type: ignore[arg-type]
+
+
+def draw_estimates(view: View, ax: Axes | None) -> Axes:
+    table, x = view.table, view.x
+    numeric = x is not None and is_number(table[x]) and table[x].nunique() > 2
+    ordered = x in ORDERED
+    series, names = view.levels(view.series)
+    if numeric and not view.by and len(table) == len(names) > len(COLOURS):
+        # A scatter, such as of each move over its distance.
+        view.series, series, names = [], 0 * series, [""]
+    if len(names) > MOST_SERIES:
+        raise ValueError(
+            f"That is {len(names):,} series, by {view.name(*view.series)}, and {MOST_SERIES} can "
+            "be told apart. Pick some with at=, or use kind='matrix'."
+        )
+    n, (level, labels) = len(names), view.levels([] if x is None else [x])
+    across = not (numeric or ordered) and (len(labels) > 10 or len("".join(labels)) > 44)
+    width, height = style.WIDTH, style.HEIGHT
+    if across:
+        lines = max(style.wrapped(label, 50).count("\n") for label in labels) + 1
+        row = max(style.ROW * lines + 0.12 * (lines > 1), 0.1 * n)
+        width, height = 4.0, float(np.clip(row * len(labels), 1.5, 9))
+    elif not numeric:
+        needed = len(labels) * max(0.085 * n, 0 if ordered else 0.6) + 0.6
+        least = style.WIDTH if ordered and len(labels) > 3 else 1.6
+        width = float(np.clip(max(needed, 0.1 * len("".join(labels)) * (not ordered)), least, 7))
+    canvas = Canvas(ax, width, height)
+
+    if numeric:
+        along, step = table[x].to_numpy(float), 0.0
+    else:
+        positions = level_positions(x or "", list(firsts(table, level)[x]) if x else [""])
+        gap = np.diff(positions).min() if len(positions) > 1 else 1.0
+        along, step = positions[level], gap * min(0.16, 0.66 / n)
+    size = 5.5 if max(n, 2) * (1 if numeric else len(labels)) <= 50 and len(table) < 200 else 4.0
+    if "uncorrected" in table:
+        bars = canvas.ax.bar(
+            along, table["uncorrected"], 0.6, color="#D9D9D9", ec=style.GREY, lw=0.6
+        )
+        canvas.entries += [(Line2D([], [], **symbol("regular", COLOURS[0])), "Corrected")]
+        canvas.entries += [(bars[0], "Uncorrected")]
+    for k, look in enumerate(_looks(view, series)):
+        mine = np.flatnonzero(series == k)
+        mine = mine[np.argsort(along[mine], kind="stable")]
+        rows, places = table.iloc[mine], along[mine] + step * (k - (n - 1) / 2)
+        joined = view.curve or (ordered and x != "band")
+        if joined:
+            heights = rows["estimate"].where(rows["identifiable"]).to_numpy(float)
+            line = {"color": look[0], "linestyle": look[2], "lw": 1.6 if view.curve else 0.9}
+            canvas.ax.plot(places, heights, gid="line", **line)  # type: ignore[arg-type]
+        if view.curve:
+            _draw_curve(canvas, places, rows, look, k, n)
+        else:
+            draw_points(canvas, places, rows, *look[:2], across=across, size=size)
+        if view.series:
+            handle = symbol("regular", *look[:2]) | (line if joined else {})
+            canvas.entries.append((Line2D([], [], **handle), names[k]))
+
+    base, value = ("y", "x") if across else ("x", "y")
+    if not numeric:
+        canvas.ticks(base, positions, labels, ordered=x in ("t", "a", "c"))  # type: ignore[arg-type]
+        ends = positions[0] - 0.55 * gap, positions[-1] + 0.55 * gap
+        canvas.ax.set(**{f"{base}lim": ends[::-1] if across else ends})
+        if x is None:
+            canvas.ax.set_xticks([])
+    if view.title != "Distance":
+        keep_in_range(canvas.ax, value)
+    if view.observed is not None:
+        _rug(canvas.ax, view.observed)
+    if across:
+        canvas.ax.grid(axis="x", color="#E6E6E6", lw=0.6)
+        canvas.ax.set_axisbelow(True)
+    canvas.label(base, "" if x is None else view.name(x))  # type: ignore[arg-type]
+    canvas.label(value, view.title)  # type: ignore[arg-type]
+    canvas.note(view.note)
+    canvas.legend(view.name(*view.series))
+    return canvas.finish()
+
+
+def _rug(ax: Axes, values: np.ndarray) -> None:
+    """Mark the covariate's observed values along the axis."""
+    shown = values[:: 1 + len(values) // 1000]
+    ax.vlines(shown, 0, 0.02, style.GREY, lw=0.5, transform=ax.get_xaxis_transform(), gid="rug")

@@ -1,0 +1,265 @@
+"""Which estimates to draw, and which variable goes along the axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capmark.formula.errors import listing
+from capmark.models.probabilities import read_at
+from capmark.plots.canvas import text
+
+ORDERED = ("t", "a", "c", "band")
+_POINTS = 60  # along a covariate
+_CURVE = 8  # values in at= that make a curve
+_TITLES = {
+    "t": "Occasion",
+    "a": "Age since first capture",
+    "c": "Cohort",
+    "f": "State",
+    "to": "State",
+    "band": "Distance band",
+    "statistic": "",
+}
+
+
+def variables(table: pd.DataFrame) -> list[str]:
+    return list(table.columns[: list(table.columns).index("estimate")])
+
+
+def is_number(values: pd.Series) -> bool:
+    return values.dtype.kind in "iuf"
+
+
+def groups(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
+    """A number for each row's combination of these variables, in the order of their levels."""
+    if not keys:
+        return np.zeros(len(table), int)
+    codes = [pd.factorize(table[key], sort=table[key].dtype != object)[0] for key in keys]
+    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+
+
+def firsts(table: pd.DataFrame, group: np.ndarray) -> pd.DataFrame:
+    """The first row of each group."""
+    return table.iloc[np.unique(group, return_index=True)[1]]
+
+
+@dataclass
+class View:
+    """A table of estimates, with the part that each variable plays in a figure."""
+
+    table: pd.DataFrame
+    title: str  # of the estimates
+    x: str | None
+    series: list[str]
+    by: list[str] = field(default_factory=list)
+    titles: dict[str, str] = field(default_factory=dict)
+    pair: tuple[str, str] | None = None  # the origin and the destination
+    curve: bool = False
+    observed: np.ndarray | None = None  # the values of a covariate that the curve spans
+    note: str = ""
+    at: Any = None  # that gave the table
+
+    def name(self, *keys: str) -> str:
+        """What to call these variables."""
+        titles = _TITLES | self.titles
+        if self.pair == ("f", "to"):
+            titles |= {"f": "From", "to": "To"}
+        return self._joined(keys, [titles.get(key, key.strip("`")) for key in keys])
+
+    def levels(self, keys: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+        """Each row's combination of these variables, and the combinations' labels."""
+        group = groups(self.table, keys)
+        rows = firsts(self.table, group)
+        columns = [[text(value) for value in rows[key]] for key in keys]
+        return group, [self._joined(keys, [c[k] for c in columns]) for k in range(len(rows))]
+
+    def _joined(self, keys: Sequence[str], words: list[str]) -> str:
+        links = ["", *(" → " if two == self.pair else ", " for two in pairwise(keys))]
+        return "".join(link + word for link, word in zip(links, words, strict=False))
+
+
+class _Formulas:
+    """What the formulas of one parameter type, in one model or several, know of its variables."""
+
+    def __init__(self, models: Sequence[Any], name: str) -> None:
+        self.steps = []
+        for model in models:
+            steps = model._assembly.steps if hasattr(model, "_assembly") else []
+            own = [step for step in steps if step.name == name]
+            # A name that is no step is a product of transition steps.
+            self.steps += own or [s for s in steps if s.scope.clock.role == "transition"]
+
+    def read(self, at: Any) -> Any:
+        """``at=`` with each variable under the name that `estimates` gives it."""
+        for step in self.steps[:-1]:
+            with suppress(ValueError):  # another model may know the variable
+                return read_at(at, step)
+        return read_at(at, self.steps[-1]) if self.steps else at
+
+    def key(self, name: str, shown: list[str]) -> str:
+        if not isinstance(name, str):
+            raise ValueError(f"x and by name variables, such as 't' or 'sex', not {name!r}.")
+        aliases = {"time": "t", "age": "a", "cohort": "c", "from": "f", "next": "to", "g": "group"}
+        return next((k for k in (name, f"`{name}`") if k in shown), aliases.get(name, name))
+
+    def _using(self, key: str) -> list[Any]:
+        return [step for step in self.steps if key in step.keys]
+
+    def bases(self, key: str) -> set[str]:
+        """The other variables that this one follows from."""
+        return {base for step in self._using(key) for base in step.scope.bases([key])} - {key}
+
+    def met(self, key: str) -> Any:
+        """The values of a variable that the animals meet, or None."""
+        known = [step.contexts.values.get(key) for step in self.steps]
+        found = next((values for values in known if values is not None), None)
+        return None if found is None else pd.Series(found).dropna().sort_values().unique()
+
+    def is_slope(self, key: str) -> bool:
+        """Whether values between the observed ones have a meaning."""
+        steps = self._using(key)
+        nodes = [n for step in steps for node in step.nodes for n in node.walk()]
+        return (
+            bool(steps)
+            and key not in ("Time", "Age")
+            and not any(key in step.spec.cells for step in steps)
+            and not any(
+                n.kind == "transform" and n.value.is_bare_factor and key in n.variables
+                for n in nodes
+            )
+        )
+
+    def pair(self, shown: list[str]) -> tuple[str, str] | None:
+        pairs = [("f", "to"), *(step.spec.pair for step in self.steps)]
+        return next((pair for pair in pairs if set(pair) <= set(shown)), None)
+
+    @property
+    def titles(self) -> dict[str, str]:
+        clocks = [step.scope.clock for step in self.steps]
+        by_interval = clocks and clocks[0].role == "transition" and not clocks[0].at_end
+        return {"t": "Start of interval"} if by_interval else {}
+
+
+def _spans(formulas: _Formulas, table: pd.DataFrame, given: set[str]) -> dict[str, np.ndarray]:
+    """The observed values of each covariate that could run along the axis."""
+    shown, found = variables(table), {}
+    for key in shown:
+        if key in given or not is_number(table[key]) or not formulas.is_slope(key):
+            continue
+        if not formulas.bases(key) & set(shown):
+            met = formulas.met(key)
+            found[key] = np.unique(table[key].dropna() if met is None else met)
+    return found
+
+
+def _default_x(table: pd.DataFrame, spans: dict[str, np.ndarray], free: list[str]) -> str | None:
+    size = {key: len(spans[key]) if key in spans else table[key].nunique() for key in free}
+    numbers = [key for key in free if is_number(table[key])]
+    clock = [key for key in ORDERED if key in free]
+    factors = sorted((key for key in free if key not in numbers), key=lambda key: -size[key])
+    choices = (
+        [key for key in clock if size[key] > 2],
+        [key for key in numbers if key in spans and size[key] > 2],
+        [key for key in numbers if size[key] > max([2, *(size[k] for k in factors)])],
+        clock,
+        factors,
+        numbers,
+    )
+    return next((key for keys in choices for key in keys if size[key] > 1), None)
+
+
+def _series(table: pd.DataFrame, x: str | None, by: list[str]) -> list[str]:
+    """The variables that tell apart rows with one x, less numbers that follow from the others."""
+    keys = [k for k in variables(table) if k == x or table[k].nunique(dropna=False) > 1]
+    for key in [k for k in reversed(keys) if k != x and k not in by and is_number(table[k])]:
+        if groups(table, rest := [k for k in keys if k != key]).max() == groups(table, keys).max():
+            keys = rest
+    return [*by, *(key for key in keys if key != x and key not in by)]
+
+
+def title_of(name: str, shown: list[str]) -> str:
+    if name == "distance" and shown == ["statistic"]:
+        return "Distance"
+    return f"Probability ({name})" if name in ("initial", "event") else f"Probability of {name}"
+
+
+def arrange(
+    estimates: Callable[[Any], pd.DataFrame],
+    models: Sequence[Any],
+    name: str,
+    x: str | None,
+    by: str | Sequence[str] | None,
+    at: Any,
+    matrix: bool,
+) -> View:
+    """Choose the variable along the axis, and get the estimates over it.
+
+    `estimates` takes ``at``. `matrix` puts the destination along the axis, if there is one.
+    """
+    table, formulas = estimates(at), _Formulas(models, name)
+    at, shown = formulas.read(at), variables(table)
+    given = set(() if at is None else at)
+    spans, pair = _spans(formulas, table, given), formulas.pair(shown)
+    known = shown + sorted({b for key in shown for b in formulas.bases(key)} - set(shown))
+    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    colours = list(dict.fromkeys(formulas.key(key, known) for key in names))  # type: ignore[arg-type]
+    x = None if x is None else formulas.key(x, known)
+    for key in [*colours, *([] if x is None else [x])]:
+        if key not in known:
+            others = f"Choose from {listing(known)}." if known else "Leave out x and by."
+            raise ValueError(f"The estimates of {name} do not depend on {key!r}. {others}")
+    if x in colours:
+        raise ValueError(f"{x!r} cannot be both x and by.")
+    if x is None:
+        free = [key for key in shown if key not in colours]
+        curves = [k for k in free if k in given and is_number(table[k]) and _is_curve(table, k)]
+        moves = [key for key in free if key not in (pair or ())]
+        x = _default_x(table, spans, curves or moves)
+        if pair and pair[1] in free and (matrix or x is None or _follows(table, x, pair)):
+            x = pair[1]
+        x = "t" if x == "Time" and "Time" not in given else x
+
+    extra = {key: formulas.met(key) for key in (x, *colours) if key and key not in shown}
+    for key, values in spans.items():
+        if key == x and len(values) > 2:
+            extra[key] = np.linspace(values[0], values[-1], _POINTS)
+        elif len(values) == 2 and table[key].nunique() == 1:  # a 0 or 1 has no useful mean
+            extra[key] = values
+        elif key in colours and table[key].nunique() == 1:
+            extra[key] = np.unique(np.quantile(values, [0.1, 0.5, 0.9], method="nearest"))
+    for key, values in extra.items():
+        if values is None:
+            raise ValueError(f"Give the values of {key!r} to draw, as in at={{{key!r}: [...]}}.")
+        at = at.merge(pd.DataFrame({key: values}), how="cross")
+    table = estimates(at) if extra else table
+
+    view = View(table, title_of(name, shown), x, _series(table, x, colours), colours)
+    view.titles, view.pair, view.at = formulas.titles, pair, at
+    if x is not None and is_number(table[x]):
+        view.curve = (x in given or x in extra) and _is_curve(table, x)
+        view.observed = spans.get(x) if view.curve else None
+    held = [k for k in variables(table) if k != x and k not in colours and table[k].nunique() == 1]
+    view.note = ", ".join(
+        f"{view.name(key)}: {text(table[key].iloc[0])}"
+        if key in given or key not in spans
+        else f"{view.name(key)}: {text(float(f'{table[key].iloc[0]:.4g}'))} (the mean)"
+        for key in held
+    )
+    return view
+
+
+def _is_curve(table: pd.DataFrame, key: str) -> bool:
+    return table[key].nunique() >= _CURVE
+
+
+def _follows(table: pd.DataFrame, key: str, pair: tuple[str, str]) -> bool:
+    """Whether a variable, such as a distance, has several values but one for each move."""
+    alone = groups(table, [*pair, key]).max() == groups(table, pair).max()
+    return alone and table[key].nunique(dropna=False) > 1
