@@ -41,17 +41,30 @@ class Component:
             ("corr", f"{names[j]}, {names[i]}" if apart else "") for i, j in covariance.pairs
         ]
 
+    def _vanished(self, theta: np.ndarray) -> np.ndarray:
+        """Which of its SDs are 0."""
+        covariance = self.covariance
+        sd = covariance.natural(theta[self.own])[: covariance.n_sds]
+        return sd / np.linalg.norm(covariance.basis, axis=1)[: len(sd)] < NEGLIGIBLE
+
+    def undefined(self, theta: np.ndarray) -> np.ndarray:
+        """Which of its parameters are correlations of an effect whose SD is 0."""
+        none = self._vanished(theta)
+        pairs = np.array(self.covariance.pairs, int).reshape(-1, 2) % len(none)
+        lost = none[pairs].any(axis=1)
+        if self.covariance.corr == "cs" and len(none) > 1:  # any two effects can show it
+            lost[:] = (~none).sum() < 2
+        return np.append(np.zeros_like(none), lost)
+
     def edges(self, theta: np.ndarray) -> np.ndarray:
         """Which of its parameters are on a boundary."""
         covariance, phi = self.covariance, theta[self.own]
-        natural, (low, high) = covariance.natural(phi), covariance.limits
-        sd, corr = natural[: covariance.n_sds], natural[covariance.n_sds :]
-        none = sd / np.linalg.norm(covariance.basis, axis=1)[: len(sd)] < NEGLIGIBLE
+        corr, (low, high) = covariance.natural(phi)[covariance.n_sds :], covariance.limits
+        extreme = (corr < low + 1e-5) | (corr > high - 1e-5)
         if covariance.corr == "spatial":
             corr = np.exp(-(phi[1:] ** 2))
-            return np.append(none, ((corr < 1e-4) | (corr > 1 - 1e-6)) & ~none)
-        lost = [none[i % len(sd)] or none[j % len(sd)] for i, j in covariance.pairs]
-        return np.append(none, ((corr < low + 1e-5) | (corr > high - 1e-5)) & ~np.array(lost, bool))
+            extreme = (corr < 1e-4) | (corr > 1 - 1e-6)
+        return np.append(self._vanished(theta), extreme) & ~self.undefined(theta)
 
 
 class Parameters:
@@ -189,13 +202,20 @@ class Parameters:
             parts = low, value - low, high - value, jacobian
             return Values.within(*(part[wanted] for part in parts))
 
-        def edge(theta: np.ndarray) -> np.ndarray:
-            def none(terms: list[Component]) -> bool:
-                return all(c.edges(theta)[0] for c in terms)
+        def none(terms: list[Component], theta: np.ndarray) -> bool:
+            return all(c.edges(theta)[0] for c in terms)
 
+        def edge(theta: np.ndarray) -> np.ndarray:
             iccs = [c.edges(theta)[1] for c in pairs]
-            iccs += [none(a) != none([k for k in b if k not in a]) for _, a, b in shares]
+            iccs += [
+                none(a, theta) != none([k for k in b if k not in a], theta) for _, a, b in shares
+            ]
             return np.concatenate([*(c.edges(theta) for c in components), iccs]).astype(bool)
 
+        def undefined(theta: np.ndarray) -> np.ndarray:
+            iccs = [none([c], theta) for c in pairs] + [none(b, theta) for *_, b in shares]
+            return np.concatenate([*(c.undefined(theta) for c in components), iccs]).astype(bool)
+
         labels = pd.DataFrame(rows, columns=["parameter", "term", "kind", "level"])
-        return Quantity(labels, evaluate, low, high, np.zeros(len(rows), bool), edge)
+        fixed = np.zeros(len(rows), bool)
+        return Quantity(labels, evaluate, low, high, fixed, edge, undefined=undefined)
