@@ -9,6 +9,7 @@ import csv
 import html
 import io
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,12 @@ def _pvalue(value: float) -> str:
     return "" if np.isnan(value) else f"{value:.4f}" if value >= 5e-5 else "<0.0001"
 
 
+def _style(column: Any, digits: dict[str, int]) -> Callable[[Any], str]:
+    if column in digits:
+        return lambda value: "" if pd.isna(value) else f"{value:.{digits[column]}f}"
+    return _pvalue if column == "P>|z|" else _cell
+
+
 def _lines(header: list[str] | None, rows: list[list[str]], align: str) -> list[str]:
     """A table as text. statsmodels' own centres the headers."""
     rows = [header, *rows] if header else rows
@@ -98,11 +105,20 @@ class Summary(summary2.Summary):
         self.title = title
 
     def add_table(
-        self, frame: pd.DataFrame, title: str = "", *, header: bool = True, most: int | None = None
+        self,
+        frame: pd.DataFrame,
+        title: str = "",
+        *,
+        header: bool = True,
+        most: int | None = None,
+        digits: dict[str, int] | None = None,
     ) -> None:
-        """Add a table without its index. A terminal or a notebook shows `most` rows at most."""
+        """Add a table without its index. A terminal or a notebook shows `most` rows at most.
+
+        `digits` gives the decimals of some columns.
+        """
         self.add_df(frame, index=False, header=header)
-        self.settings[-1].update(title=title, most=most)
+        self.settings[-1].update(title=title, most=most, digits=digits or {})
 
     def add_facts(self, facts: dict[str, Any], title: str = "") -> None:
         """Add a two-column table of names and values."""
@@ -119,7 +135,7 @@ class Summary(summary2.Summary):
             if shorten and most is not None and len(frame) > most:
                 title += f" (the first {most} of {len(frame)} rows)"
                 frame = frame.iloc[:most]
-            styles = [_pvalue if name == "P>|z|" else _cell for name in frame.columns]
+            styles = [_style(name, settings.get("digits", {})) for name in frame.columns]
             rows = [
                 [style(value) for style, value in zip(styles, row, strict=True)]
                 for row in frame.itertuples(index=False)

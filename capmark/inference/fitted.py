@@ -112,7 +112,7 @@ class Fitted:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._optimum, self.chat)
+        return Uncertainty(self._optimum, self.chat, self._profiler.resists)
 
     @cached_property
     def _profiler(self) -> Profiler:

@@ -21,6 +21,7 @@ from capmark.likelihood.objective import Objective
 from capmark.warn import warn
 
 _FAR = 14.0  # logits beyond which a limit is the end of the range
+_QUICK = 100  # parameters
 
 
 class _Stop(NamedTuple):
@@ -49,6 +50,7 @@ class Profiler:
     ) -> None:
         self.optimum, self.objective, self.refine, self.inward = optimum, objective, refine, inward
         self._warned = False
+        self._held: dict[str, bool] = {}
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -104,8 +106,10 @@ class Profiler:
         far = min(far, x + 5) if np.isinf(row.high[0]) and bounded and side > 0 else far
         far = inside + 50 * unit if regular and not bounded else far
         for _ in range(40):
-            at = self._stop(objective, row, at, side * x + at.pull / stiff, stiff)
+            before, at = at, self._stop(objective, row, at, side * x + at.pull / stiff, stiff)
             here, slope = side * at.link, side * at.pull
+            if at.drop < drop and abs(at.link - before.link) < 1e-4 * unit < (x - here) / 100:
+                return at.link, at.theta  # the model lets it go no further
             inside, outside = (here, outside) if at.drop < drop else (inside, here)
             # The drop is about quadratic near an inner peak, and exponential near a boundary.
             ratio = drop / at.drop
@@ -120,6 +124,19 @@ class Profiler:
             x = min(here + np.clip(move, -4 * unit, (3 if bounded else 10) * unit), far)
             x = x if inside < x < outside or np.isinf(outside) else (inside + outside) / 2
         return np.nan, at.theta
+
+    def resists(self, row: Quantity, target: float, slack: float) -> bool:
+        """Whether the likelihood falls when a row's link is drawn to about this target.
+
+        It says no for a model so large that a summary could not wait for the answer.
+        """
+        optimum, centre = self.optimum, float(row(self.optimum.theta).link[0])
+        key = f"{centre:.8e} {target:.8e} {row(optimum.generic).link[0]:.8e}"
+        if key not in self._held and len(optimum.theta) <= _QUICK:
+            at = _Stop(self._start, centre, 0.0, 0.0, None)
+            stop = self._stop(self.objective(optimum.orders), row, at, target, slack**-2)
+            self._held[key] = stop.drop > 2e-3
+        return self._held.get(key, False)
 
     def limits(self, found: Assessment, k: int, alpha: float, chat: float) -> tuple[float, float]:
         """The interval of row `k`. NaN is a limit that could not be found."""

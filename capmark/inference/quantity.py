@@ -36,7 +36,8 @@ class Quantity:
 
     `evaluate` takes the parameters and the rows that are wanted. `edge`, if given, says which rows
     are on a boundary that the parameters reach at a finite value. `shown` is the labels that tell
-    the rows apart for a user; the others let tables of different models be joined.
+    the rows apart for a user; the others let tables of different models be joined. `undefined`
+    says which rows have no meaning at a point, as a correlation has none when its SD is 0.
     """
 
     labels: pd.DataFrame
@@ -46,6 +47,7 @@ class Quantity:
     fixed: np.ndarray
     edge: Callable[[np.ndarray], np.ndarray] | None = None
     shown: list[str] = field(default_factory=list)
+    undefined: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -54,7 +56,7 @@ class Quantity:
         return self.evaluate(theta, np.arange(len(self)))
 
     def take(self, rows: np.ndarray, labels: pd.DataFrame | None = None) -> Quantity:
-        edge = self.edge
+        edge, undefined = self.edge, self.undefined
         return Quantity(
             (self.labels.iloc[rows] if labels is None else labels).reset_index(drop=True),
             lambda theta, wanted: self.evaluate(theta, rows[wanted]),
@@ -63,6 +65,7 @@ class Quantity:
             self.fixed[rows],
             None if edge is None else lambda theta: edge(theta)[rows],
             self.shown,
+            None if undefined is None else lambda theta: undefined(theta)[rows],
         )
 
 

@@ -211,9 +211,10 @@ class Results(Fitted):
         ----------
         name : str
             The parameter type.
-        first : dict, optional
-            Picks rows of `estimates`, as in ``{"sex": "M"}``; all by default.
-        second : dict or float, optional
+        first : dict or list of dict, optional
+            Picks rows of `estimates`, as in ``{"sex": "M"}``; all by default. A value may be a
+            list. A list of dicts gives one contrast each, corrected as one family.
+        second : dict, list of dict or float, optional
             Picks the rows to subtract, matched on the other variables; or a constant. By default
             every pair of the first rows is compared.
         at : dict or DataFrame, optional
@@ -224,7 +225,8 @@ class Results(Fitted):
         Returns
         -------
         DataFrame
-            ``first``, ``second``, ``difference``, ``se``, ``z``, ``pvalue`` and ``adjusted``.
+            ``first``, ``second``, ``difference``, ``se``, ``z``, ``pvalue`` and ``adjusted``,
+            and a ``note`` if a difference cannot be tested.
         """
         from capmark.inference.contrasts import contrast
 

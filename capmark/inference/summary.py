@@ -110,7 +110,8 @@ def _merged(table: pd.DataFrame, labels: list[str], signature: np.ndarray) -> pd
 def _probabilities(fit: Results, name: str, found: Assessment, profiled: bool) -> tuple[Any, str]:
     """One parameter type's table, and its title."""
     table = fit._table(found, "wald", 0.05, most=np.inf if profiled else 0)
-    title, labels = f"{name}: probabilities, with 95% intervals", list(found.quantity.labels)
+    kind = "probabilities" if np.isfinite(found.quantity.high).all() else "estimates"
+    title, labels = f"{name}: {kind}, with 95% intervals", list(found.quantity.labels)
     whole = fit.model._annotated(name, table)
     if len(table) > _ROWS and whole.shape == table.shape:
         whole = _merged(whole, labels, found.quantity(fit._optimum.generic).estimate)
@@ -135,7 +136,8 @@ def summarise(fit: Results) -> Summary:
         model._facts() | _facts(fit) | ({"WARNING": "see the end"} if warnings else {})
     )
     summary.add_facts(model.formulas, "Formulas")
-    found = {name: fit._assess(name) for name in model.formulas if model._has_estimates(name)}
+    names = getattr(model, "_summarised", model.formulas)
+    found = {name: fit._assess(name) for name in names if model._has_estimates(name)}
     boundaries = sum(int(a.boundary.sum()) for a in found.values())
     profiled = boundaries <= _PROFILES and len(fit.params) <= 100
     for name, assessment in found.items():

@@ -7,6 +7,7 @@ function that does not change along any flat direction has a valid SE, whatever 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from capmark.inference.search import Optimum
 
 _LEAK = 3e-3  # of a gradient into the flat directions, beyond what rounding explains
 _NEAR_EDGE = 6.0  # logits
+_MOST_DOUBTFUL = 60  # rows that are worth a climb each; more are all called not identifiable
 
 
 def normal_quantile(alpha: float) -> float:
@@ -73,10 +75,13 @@ class Assessment:
 
 
 class Uncertainty:
-    """The covariance of the working parameters, as ``root @ root.T``, and the flat directions."""
+    """The covariance of the working parameters, as ``root @ root.T``, and the flat directions.
 
-    def __init__(self, optimum: Optimum, chat: float) -> None:
-        self.optimum = optimum
+    `resists` is `Profiler.resists`.
+    """
+
+    def __init__(self, optimum: Optimum, chat: float, resists: Callable[..., bool]) -> None:
+        self.optimum, self.resists = optimum, resists
         curvature, axes = np.linalg.eigh(-optimum.hessian)
         flat = curvature < optimum.flat
         flat[np.argsort(np.abs(curvature))[: optimum.redundant.shape[1]]] = True
@@ -87,16 +92,38 @@ class Uncertainty:
         """Which rows change along a flat direction."""
         return _share(slope, self.flat) > _LEAK
 
+    def _held(
+        self, quantity: Quantity, values: Values, confounded: np.ndarray, boundary: np.ndarray
+    ) -> np.ndarray:
+        """The rows that a ridge moves in general, but not at this optimum on a boundary.
+
+        In a year with no captures, capture is held at 0, and so is the product of two survivals.
+        """
+        held, still = np.zeros(len(quantity), bool), _share(values.slope, self.flat) < 1e-4
+        doubtful = np.flatnonzero(confounded & (boundary | still))
+        for k in doubtful if len(doubtful) <= _MOST_DOUBTFUL else ():
+            link, reach = values.link[k], np.linalg.norm(values.slope[k] @ self.root)
+            tries = [(link - reach, reach / 5), (link + reach, reach / 5)]
+            tries = [(4 * np.sign(link), 0.2)] if boundary[k] else tries
+            row = quantity.take(np.array([k]))
+            held[k] = all(slack > 0 and self.resists(row, to, slack) for to, slack in tries)
+        return held
+
     def assess(self, quantity: Quantity) -> Assessment:
         optimum = self.optimum
         values = quantity(optimum.theta)
         confounded = np.zeros(len(quantity), bool)
         if optimum.redundant.size:
             confounded = _share(quantity(optimum.generic).slope, optimum.redundant) > 1e-4
+        if quantity.undefined is not None:
+            undefined = quantity.undefined(optimum.theta)
+            values = values._replace(slope=np.where(undefined[:, None], 0.0, values.slope))
+            confounded = confounded | undefined
         leaks = self.leaks(values.slope)
         if quantity.edge is None:
             far = np.abs(values.link) * np.isfinite(quantity.high)
             boundary = (leaks & (far > _NEAR_EDGE)) | (far > 25)
+            confounded &= ~self._held(quantity, values, confounded, boundary)
         else:
             boundary = quantity.edge(optimum.theta)
         boundary = boundary & ~confounded & ~quantity.fixed

@@ -37,6 +37,8 @@ def _chi2(fit: Results, slope: np.ndarray, distance: np.ndarray) -> tuple[float,
     root = slope @ fit._uncertainty.root
     scale = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
     solution, _, rank, _ = np.linalg.lstsq(root / scale[:, None], distance / scale, rcond=1e-10)
+    if not np.allclose(root @ solution / scale, distance / scale, rtol=1e-5, atol=1e-5):
+        raise ValueError("The hypotheses contradict each other. Leave one out.")
     return float(solution @ solution), int(rank)
 
 
