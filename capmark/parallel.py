@@ -74,7 +74,7 @@ def _dumps(value: Any) -> bytes:
     try:
         import cloudpickle
     except ImportError:  # older versions of joblib carry their own
-        from joblib.externals import cloudpickle  # type: ignore[no-redef]
+        from joblib.externals import cloudpickle
     return cloudpickle.dumps(value)
 
 

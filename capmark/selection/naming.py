@@ -33,7 +33,7 @@ def named(items: Any, kind: type, what: str) -> dict[Hashable, Any]:
     if isinstance(items, str) or not isinstance(items, Iterable):
         raise TypeError(f"Give a list of {what}, or a dict by name, not a {type(items).__name__}.")
     keyed = hasattr(items, "items")
-    given = dict(items.items()) if keyed else dict(enumerate(items))
+    given = dict(items if keyed else enumerate(items))
     if not given:
         raise ValueError(f"There are no {what}. Give at least one.")
     for key, item in given.items():

@@ -271,7 +271,7 @@ def fit_set(
             _check_comparable(given := named(models, Model, "models"))
             fitter.fit(given)
     if not fitter.fits:
-        name, failure = next(iter(fitter.failures.items()))
-        raise ValueError(f"Every model failed. The first was {name}, with {failure.error}")
+        first, failure = next(iter(fitter.failures.items()))
+        raise ValueError(f"Every model failed. The first was {first}, with {failure.error}")
     fitter.report()
     return ModelSet(fitter.fits, fitter.failures, trials, selected)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from capmark.formula.errors import listing
 from capmark.report import Summary
 from capmark.selection.naming import notation
 
@@ -37,12 +39,15 @@ def _table(models: ModelSet) -> pd.DataFrame:
     mark = np.select(marks, ["FAILED", "NOT CONVERGED", "selected"], "")
     columns += [(" ", pd.Series(mark))] * bool((mark != "").any())
     shown = pd.concat([column.reset_index(drop=True).rename(k) for k, column in columns], axis=1)
-    shown["Weight"] = shown["Weight"].round(4).where(~np.asarray(marks[0]))
+    shown["Weight"] = shown["Weight"].where(~np.asarray(marks[0]))
     return shown
 
 
 def _notes(models: ModelSet) -> list[str]:
-    notes = [f"{name} failed: {failure.error}" for name, failure in models._failures.items()]
+    causes = defaultdict(list)
+    for name, failure in models._failures.items():
+        causes[failure.error.partition("\n")[0]].append(name)
+    notes = [f"{listing(names, 3)} failed. {cause}" for cause, names in causes.items()]
     notes += [
         f"WARNING, {k}: {problem}" for k, fit in models.items() for problem in fit._problems()
     ]
@@ -65,7 +70,8 @@ def summarise(models: ModelSet) -> Summary:
     chat = {"ĉ": f"{models.chat:.4g}"} if models.chat != 1 else {}
     facts = {k: v for k, v in models.best.model._facts().items() if k != "States"}
     summary.add_facts(facts | chat)
-    summary.add_table(_table(models), most=_ROWS)
+    digits = dict.fromkeys(("Deviance", "AICc", "QAICc", "ΔAICc", "ΔQAICc"), 2) | {"Weight": 3}
+    summary.add_table(_table(models), most=_ROWS, digits=digits)
     for note in _notes(models):
         summary.add_text(note)
     return summary

@@ -118,7 +118,7 @@ def encode(value: Any, writer: Writer) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
         return {"type": "array", "file": writer.add(value)}
     if found := _scalar(value) or _table(value) or _container(value):
