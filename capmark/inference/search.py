@@ -14,6 +14,7 @@ from capmark.likelihood.integration import TOLERANCE, Integration, Orders
 from capmark.likelihood.objective import Objective
 
 _SAME_PEAK = 0.01  # in deviance
+_FAR = 6.0  # logits beyond which a parameter may be on its way to a boundary
 Tick = Callable[[], object]
 
 
@@ -91,7 +92,7 @@ def _fixed_peaks(objective: Objective, request: Request) -> list[list[Point]]:
 
     least = request.starts or (_default_starts(objective) if request.multimodal else 1)
     peaks = _repeat(attempts := tries(), least, insist=request.starts is not None)
-    if request.starts is None and least == 1 and np.abs(peaks[0][0].theta).max(initial=0) > 6:
+    if request.starts is None and least == 1 and np.abs(peaks[0][0].theta).max(initial=0) > _FAR:
         # Even a simple model can have a second peak when one lies on a boundary.
         peaks = _peaks([peaks[0][0], *(p for peak in _repeat(attempts, 2, False) for p in peak)])
     return peaks
@@ -113,6 +114,16 @@ def generic_point(n_params: int, integration: Integration | None = None) -> np.n
         for effect, own in zip(integration.effects, integration.slices, strict=True):
             theta[own] = effect.covariance.start(0.4) + 0.1 * theta[own]
     return theta
+
+
+def _redundant(
+    jacobian: np.ndarray, tolerance: float, fixed: Objective, generic: np.ndarray, best: np.ndarray
+) -> np.ndarray:
+    """The null space, less the directions that a boundary closes. `fixed` has no random effects."""
+    null, n = null_space(jacobian, tolerance), fixed.n_params
+    if np.abs(null[:n][np.abs(best[:n]) > _FAR]).max(initial=0) < 1e-3:
+        return null
+    return null @ null_space(fixed.boundary_jacobian(generic[:n], best[:n]) @ null[:n], 1e-5)
 
 
 def _conclude(
@@ -138,13 +149,13 @@ def search(objective: Objective, request: Request) -> Optimum:
     """Fit a model that has no random effects."""
     peaks = _fixed_peaks(objective, request)
     best, generic = settle(objective, peaks[0][0], request.tick), generic_point(objective.n_params)
-    return _conclude(
-        objective,
-        peaks,
-        best,
-        generic,
-        lambda: null_space(objective.summary_jacobian(generic), 1e-10),
-    )
+
+    def redundant() -> np.ndarray:
+        return _redundant(
+            objective.summary_jacobian(generic), 1e-10, objective, generic, best.theta
+        )
+
+    return _conclude(objective, peaks, best, generic, redundant)
 
 
 class _MixedSearch:
@@ -221,11 +232,9 @@ def search_mixed(integration: Integration, request: Request) -> Optimum:
 
     def redundant() -> np.ndarray:
         orders = tuple(max(order, 8) for order in integration.lowest_orders())
-        return null_space(
-            integration.objective(orders, adapt=False).summary_jacobian(generic), 1e-6
-        )
+        jacobian = integration.objective(orders, adapt=False).summary_jacobian(generic)
+        return _redundant(jacobian, 1e-6, integration.fixed, generic, point.theta)
 
-    optimum = _conclude(
-        objective, peaks, settle(objective, point, request.tick), generic, redundant
-    )
+    best = settle(objective, point, request.tick)
+    optimum = _conclude(objective, peaks, best, generic, redundant)
     return replace(optimum, orders=orders, integration_error=error)

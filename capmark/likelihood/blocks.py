@@ -8,35 +8,45 @@ working memory, which matters more than anything else to their speed.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from capmark.likelihood.forward import Block
+from capmark.likelihood.dual import SMALL
+from capmark.likelihood.forward import Block, axes
 from capmark.likelihood.keys import distinct, ranks, spans
-from capmark.likelihood.links import SMALL, Array
 from capmark.likelihood.pieces import Pieces
 from capmark.likelihood.problem import Problem
-from capmark.likelihood.structure import FIRST, LOOK, MOVE
+from capmark.likelihood.structure import FIRST, MOVE
+from capmark.likelihood.tables import Contexts, Lookup
 
-_BUDGET = 3_000_000  # doubles of working memory in one call
-_DENSE = 40_000  # entries up to which a block's design is quicker as a dense matrix
+_BUDGET = 1_500_000  # doubles of working memory in one call
+_TABLE = 1_000_000  # doubles in the matrices of one section
 
 
 @dataclass(frozen=True)
 class Packed:
-    """A block with the design rows of its cells and the pieces that it reads."""
+    """A block, with its places' contexts by family, and where its pieces are read."""
 
     block: Block
-    design: Array  # [F × C, column], sparse unless it is small
-    track: np.ndarray  # [family, C], a track that is in each context
+    lookups: dict[int, Lookup]
     pieces: np.ndarray
+    readings: tuple[np.ndarray, ...]  # the T, G, M and V of each
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks that share their contexts."""
+
+    contexts: dict[int, Contexts]
+    blocks: list[Packed]
 
 
 @dataclass(frozen=True)
 class Plan:
     """The blocks of a problem."""
 
-    blocks: list[Packed]
+    sections: list[Section]
     n_directions: int  # of differentiation in one call
     work: int  # doubles touched for one direction, over all blocks
 
@@ -82,46 +92,34 @@ def _end_to_end(lengths: np.ndarray, capacity: int) -> tuple[np.ndarray, np.ndar
 
 def _shape(n_rows: int, row_work: int, n_columns: int) -> tuple[int, int]:
     """The rows in a block, and the directions in a call."""
-    if n_rows <= 64 and 8 * 16 * row_work <= _BUDGET // 4:
+    if n_rows <= 64 and 8 * 16 * row_work <= _BUDGET:
         return 8, 16
-    directions = min(4 * -(-n_columns // 4), 16) or 1
-    directions = max(1, min(directions, _BUDGET // (min(n_rows, 8) * row_work)))
+    directions = 4 * -(-n_columns // 4) or 1
+    while directions > 16 or (directions > 4 and min(n_rows, 4) * directions * row_work > _BUDGET):
+        directions -= 4
+    directions = max(1, min(directions, 8 * _BUDGET // row_work))
     most = max(1, _BUDGET // (directions * row_work))
     return min(most, _ladder(-(-n_rows // -(-n_rows // most)))), directions
 
 
-def _tables(
-    problem: Problem, track: np.ndarray, time: np.ndarray, apart: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge the equal contexts of each block.
-
-    `track` and `time` are [family, block, place]. Returns each place's context, and the track and
-    time of each context, [family, block, context].
-    """
-    shape = track.shape[1:]
-    block = np.repeat(np.arange(shape[0]), shape[1])
-    lengths = np.unique(np.append(problem.intervals, 1.0), return_inverse=True)[1]
-    found = []
-    for family in (FIRST, MOVE, LOOK):
-        tracks, times = track[family].ravel(), time[family].ravel()
-        keys = [block, *problem.contexts(family, tracks, times), apart[tracks]]
-        first, kind = distinct(keys + [lengths[times]] * (family == MOVE), len(block))
-        found.append((first, kind, ranks(block[first])))
-    size = _ladder(max(8, *(rank.max() + 1 for _, _, rank in found)))
-    contexts = np.stack([rank[kind].reshape(shape) for _, kind, rank in found])
-    tracks, times = np.full((3, shape[0], size), -1), np.zeros((3, shape[0], size), int)
-    for family, (first, _, rank) in enumerate(found):
-        tracks[family, block[first], rank] = track[family].ravel()[first]
-        times[family, block[first], rank] = time[family].ravel()[first]
-    return contexts.astype(np.int32), tracks, times
+def _merge(
+    problem: Problem, family: int, track: np.ndarray, time: np.ndarray, apart: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A place in each distinct context, and the context of each place."""
+    shape, track, time = track.shape, track.ravel(), time.ravel()
+    keys = [*problem.contexts(family, track, time), np.where(track < 0, -1, apart[track])]
+    if family == MOVE:
+        keys.append(np.unique(np.append(problem.intervals, 1.0), return_inverse=True)[1][time])
+    first, kind = distinct(keys, len(track))
+    return first, kind.reshape(shape).astype(np.int32)
 
 
 def pack(problem: Problem, pieces: Pieces, apart: np.ndarray, n_nodes: int) -> Plan:
     """Lay the pieces out in blocks, for calls that take `n_nodes` nodes at a time."""
     structure, n_times = problem.structure, len(problem.intervals)
-    direct = structure.n_states <= SMALL
-    entries = sum(structure.steps[k].support.size for ks in structure.families for k in ks)
-    shared, own = (5 if direct else 1) * entries, 10 * structure.n_states
+    n_states = structure.n_states
+    shared = 3 * n_states * (n_states + structure.n_events * (1 + bool(structure.initial)))
+    own = 6 * n_states + 3 * structure.n_events
     n_lanes = _lanes_per_group(pieces, problem, shared, own)
 
     # A group with more lanes than a row holds is split into bundles, the longest lanes together.
@@ -137,44 +135,55 @@ def pack(problem: Problem, pieces: Pieces, apart: np.ndarray, n_nodes: int) -> P
     block, row = np.divmod(row, n_rows)
     shape = (int(block.max()) + 1, n_times, n_rows)
 
-    track: np.ndarray = np.full((3, *shape), -1, np.int32)
-    time: np.ndarray = np.zeros((3, *shape), np.int32)
+    track, time = np.full(shape, -1, np.int32), np.zeros(shape, np.int32)
     which, step = spans(length)
-    group, where = (
-        pieces.lane_group[of_bundle][which],
-        (block[which], place[which] + step, row[which]),
-    )
-    track[(slice(None), *where)] = pieces.group_track[group]
-    time[(slice(None), *where)] = pieces.group_time[group] + step
-    fresh = problem.cohort[track[FIRST]] == time[FIRST]
-    track[FIRST][~fresh] = -1
-    track, time = track.reshape(3, shape[0], -1), time.reshape(3, shape[0], -1)
-    contexts = None
-    if not direct:
-        contexts, track, time = _tables(problem, track, time, apart)
+    group = pieces.lane_group[of_bundle][which]
+    where = block[which], place[which] + step, row[which]
+    track[where], time[where] = pieces.group_track[group], pieces.group_time[group] + step
 
-    start = np.full((*shape, n_lanes), -1, np.int32)
+    start = np.full((*shape, n_lanes), -1, np.int16)
     start[block, place, row] = 0  # an idle lane must not run on from the bundle before it
     start[block[bundle], place[bundle], row[bundle], rank % n_lanes] = pieces.lane_start
-    events = np.full((*shape, n_lanes), structure.ignored, np.int32)
+    events = np.full((*shape, n_lanes), structure.ignored, np.int16)
     lane, step = spans(pieces.lane_length)
     at = bundle[lane]
     events[block[at], place[at] + step, row[at], rank[lane] % n_lanes] = pieces.lane_events
+    start, events = (
+        np.ascontiguousarray(np.moveaxis(a[..., None, :, None], (2, 3, 4, 5), axes(n_states)))
+        for a in (start, events)
+    )
 
-    at, read_shape = bundle[pieces.lane], (n_times, n_rows, n_lanes, structure.n_events + 1)
+    at = bundle[pieces.lane]
     read = (place[at] + pieces.steps - 1, row[at], rank[pieces.lane] % n_lanes, pieces.event)
-    flat, counts = np.ravel_multi_index(read, read_shape), np.bincount(block[at])
-    n_readings = int(np.prod(read_shape))
-    n_readings = n_readings if n_readings * n_nodes <= 1024 else _ladder(counts.max())
-    by_block = np.split(np.argsort(block[at], kind="stable"), np.cumsum(counts)[:-1])
+    ends = np.cumsum(np.bincount(block[at]))
+    by_block = np.split(np.argsort(block[at], kind="stable"), ends[:-1])
 
-    design, intervals, blocks = problem.stacked_design(), np.append(problem.intervals, 1.0), []
-    for k, mine in enumerate(by_block):
-        cells = np.concatenate([problem.cells(f, track[f, k], time[f, k]) for f in range(3)])
-        rows = design[cells.ravel()]
-        readings = np.resize(flat[mine], n_readings).astype(np.int32)
-        own_contexts = None if contexts is None else contexts[:, k].reshape(3, *shape[1:])
-        arrays = (intervals[time[MOVE, k]], own_contexts, start[k], events[k], readings)
-        rows = rows.toarray() if np.prod(rows.shape) * len(by_block) <= _DENSE * 8 else rows
-        blocks.append(Packed(Block(problem.fixed[cells], *arrays), rows, track[:, k], mine))
-    return Plan(blocks, n_directions, row_work * n_rows * len(blocks))
+    # As many blocks share their contexts as keep the tables small, which is usually all of them.
+    tracks = {family: track for family, steps in enumerate(structure.families) if steps}
+    if FIRST in tracks:
+        tracks[FIRST] = np.where(problem.cohort[track] == time, track, -1)
+    design, sections, spans_left = problem.stacked_design(), [], [(0, shape[0])]
+    per_context = n_nodes * n_directions * sum(step.support.size for step in structure.steps)
+    while spans_left:
+        a, b = spans_left.pop()
+        merged = {f: _merge(problem, f, own[a:b], time[a:b], apart) for f, own in tracks.items()}
+        size = per_context * max(len(first) for first, _ in merged.values())
+        if size > _TABLE and b - a > 1:
+            edges = np.linspace(a, b, min(b - a, 1 + size // _TABLE) + 1).astype(int)
+            spans_left += pairwise(edges.tolist())
+            continue
+        contexts = {
+            f: Contexts(problem, f, tracks[f][a:b].flat[first], time[a:b].flat[first], design)
+            for f, (first, _) in merged.items()
+        }
+        blocks = [
+            Packed(
+                Block(start[k], events[k], structure.seen_later),
+                {f: Lookup(kind[k - a], len(first)) for f, (first, kind) in merged.items()},
+                by_block[k],
+                tuple(axis[by_block[k]] for axis in read),
+            )
+            for k in range(a, b)
+        ]
+        sections.append(Section(contexts, blocks))
+    return Plan(sections, n_directions, row_work * n_rows * shape[0])

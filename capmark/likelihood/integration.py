@@ -74,7 +74,7 @@ class Integration:
         problem = (
             self.problem.with_columns(np.arange(self.n_fixed)) if self.effects else self.problem
         )
-        return Fixed(Engine(problem), problem.counts)
+        return Fixed(problem)
 
     @cached_property
     def adaptive(self) -> bool:
@@ -94,9 +94,12 @@ class Integration:
         return bool(own < shared or encounters.max() > 20_000)
 
     @cached_property
-    def _parts(self) -> tuple[Engine, Hierarchy | None]:
-        if not self.nested:
-            return Engine(self.problem), None
+    def _unnested(self) -> Fixed:
+        """The objective with the shared effects as coefficients."""
+        return Fixed(self.problem)
+
+    @cached_property
+    def _parts(self) -> tuple[Engine, Hierarchy]:
         problem, cluster = self.problem, None
         if self.adaptive and (top := self.clusters[-1]) is not None:
             problem, cluster = problem.split(top)
@@ -110,7 +113,7 @@ class Integration:
         dimension = np.concatenate(
             [np.zeros(self.n_fixed, int), *random, np.zeros(self.n_shared, int)]
         )
-        width = 64 if sum(self.dimensions) > 1 else 8 if self.adaptive else 32
+        width = 128 if sum(self.dimensions) > 1 else 8 if self.adaptive else 16
         width = min(width, 8) if problem.structure.n_states > 8 else width
         engine = Engine(problem, dimension, cluster, width)
         return engine, Hierarchy(problem, self.clusters, self.dimensions)
@@ -140,11 +143,11 @@ class Integration:
         """The log-likelihood, with rules of these orders at the nested levels."""
         if not self.effects:
             return self.fixed
-        engine, hierarchy = self._parts
         inner: Objective
-        if hierarchy is None:
-            inner = Fixed(engine, self.problem.counts)
+        if not self.nested:
+            inner = self._unnested
         else:
+            engine, hierarchy = self._parts
             variance, adaptive = slice(self.n_fixed, self.n_inner), self.adaptive and adapt
             inner = Nested(engine, hierarchy, variance, self._root_entries, orders, adaptive)
         if not self.shared:
@@ -164,7 +167,7 @@ class Integration:
             return False
         n_nodes = np.prod([float(len(hermite(*pair)[1])) for pair in pairs])
         engine, hierarchy = self._parts
-        size = 4 * hierarchy.members[0].shape[0] if hierarchy else 0
+        size = 4 * hierarchy.members[0].shape[0]
         return bool(n_nodes * (size + 2 * engine.n_pieces * engine.n_columns) <= MAX_GRID)
 
     def _finer(self, orders: Orders, level: int) -> Orders:

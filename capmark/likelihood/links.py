@@ -1,26 +1,28 @@
-"""From linear predictors to step matrices.
+"""From linear predictors to step matrices, and from derivatives in those back to the predictors.
 
 Along a row, fixed cells keep their values and the rest is shared by a multinomial logit::
 
     p_j = (1 − Σ fixed) · exp(η_j) / Σ_k exp(η_k),    η = 0 in the ``*`` cell
 
-Matrix axes come first and batch axes last, so that small matrices vectorise over the batch. The
-functions take `xp`, numpy or jax.numpy, so that estimates and simulations use the same link as
-the likelihood.
+Each function returns its matrices, [row, column, context, node], and a function that takes the
+gradient in them to the gradient in its arguments. Both work on `Dual` arrays, which gives the
+second derivatives too.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
+from operator import matmul
 from typing import Any
 
 import numpy as np
-from jax import lax
 
-Array = Any  # of numpy or of jax
+from capmark.likelihood.dual import Dual
 
-SMALL = 5  # up to this size a fused multiply-and-sum beats a batched matrix product
+Linked = tuple[Dual, Callable[[Dual], list[Dual]]]  # the list has [free cell, …] for each step
 
 
 @dataclass(frozen=True)
@@ -46,90 +48,140 @@ class Pattern:
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """The cells of each row that has a free cell, [row, slot], padded past the last cell."""
+        """The cells of each row that has a free cell, [row, slot], padded with −1."""
         row = self.cells[:, 0]
         members = [np.flatnonzero(row == r) for r in np.unique(row[: len(self.free)])]
-        slots = np.full((len(members), max(map(len, members), default=1)), len(row))
+        slots = np.full((len(members), max(map(len, members), default=1)), -1)
         for slot, cells in zip(slots, members, strict=True):
             slot[: len(cells)] = cells
         return slots
 
     @cached_property
-    def places(self) -> np.ndarray:
-        """Where each matrix entry lies among the flattened slots, followed by a 0 and a 1."""
-        flat = self.slots.ravel()
-        source = np.full(len(self.cells) + 1, flat.size + 1)
-        source[flat] = np.arange(flat.size)
-        places = np.full(self.shape, flat.size)
-        places[tuple(self.cells.T)] = source[:-1]
-        return places
+    def _indices(self) -> tuple[tuple[np.ndarray, ...], ...]:
+        """The slots that are cells, their entries in the matrix, and the free cells' slots."""
+        used = np.nonzero(self.slots >= 0)
+        order = np.argsort(self.slots[used])[: len(self.free)]
+        return used, tuple(self.cells[self.slots[used]].T), (used[0][order], used[1][order])
 
 
-def step_matrix(xp: Any, pattern: Pattern, eta: Array, fixed: Array, length: Array) -> Array:
-    """One step's probabilities, [row, column, *batch].
+def _at(matrices: Any, place: tuple[Any, ...]) -> np.ndarray:
+    """The entries at these places, [..., entry, C, N]."""
+    return matrices[..., place[0], place[1], :, :]
 
-    `eta` and `fixed` are [free cell, *batch], with NaN in `fixed` where a cell is open. `length`
-    is the interval's length, [*batch].
+
+def _moved(values: np.ndarray, shape: tuple[int, ...], place: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Entries [..., entry, C, N] at these places in matrices of zeros."""
+    matrices = np.zeros(values.shape[:-3] + shape + values.shape[-2:])
+    matrices[..., place[0], place[1], :, :] = values
+    return matrices
+
+
+class Link:
+    """One step in some contexts.
+
+    `fixed` is [free cell, context], NaN where a cell is open; `length` is each interval's.
     """
-    batch = eta.shape[1:]
-    n_free, slots = len(pattern.free), pattern.slots
-    ends = xp.stack([xp.zeros(batch), xp.ones(batch)])
-    if not n_free:
-        return ends[pattern.places]
-    spread = (...,) + (None,) * len(batch)
-    is_free, is_cell = (slots < n_free)[spread], (slots < len(pattern.cells))[spread]
-    source = np.minimum(slots, n_free - 1)
-    held = is_free & ~xp.isnan(fixed[source])
-    base = xp.where(held, fixed[source], 0.0)
-    is_open = is_cell & ~held
-    logit = xp.where(is_open, xp.where(is_free, eta[source], 0.0), -1e300)
-    top = logit.max(axis=1, keepdims=True)
-    odds = xp.exp(logit - (top if xp is np else lax.stop_gradient(top)))
-    left = 1.0 - base.sum(axis=1, keepdims=True)
-    left = xp.where(is_open & (left > 1e-12), left, 0.0)  # rounding must not open a closed cell
-    p = base + left * (odds / odds.sum(axis=1, keepdims=True))
-    if pattern.per_time:
-        p = _over_interval(xp, p[:, 0], p[:, 1], length)
-    return xp.concatenate([p.reshape(-1, *batch), ends])[pattern.places]
+
+    def __init__(self, pattern: Pattern, fixed: np.ndarray, length: np.ndarray) -> None:
+        self.pattern, self.length = pattern, length[:, None]
+        self.used, self.entries, self.free = pattern._indices
+        held = np.where(pattern.slots < 0, 0.0, np.nan)[..., None].repeat(len(length), axis=2)
+        held[self.free] = fixed
+        self.is_open, self.base = np.isnan(held)[..., None], np.nan_to_num(held)[..., None]
+        left = 1.0 - self.base.sum(axis=1, keepdims=True)
+        # Rounding must not open a closed cell.
+        self.left = left * ((left > 1e-12) & self.is_open.any(axis=1, keepdims=True))
+        self.certain = pattern.support[..., None, None] * 1.0  # the stars that are alone in a row
+        self.certain[self.entries] = 0
+
+    def _in_slots(self, matrices: np.ndarray) -> np.ndarray:
+        return _moved(_at(matrices, self.entries), self.pattern.slots.shape, self.used)
+
+    def _in_matrices(self, slots: np.ndarray) -> np.ndarray:
+        return _moved(_at(slots, self.used), self.pattern.shape, self.entries)
+
+    def __call__(self, eta: Dual) -> Linked:
+        """From the predictors of the free cells, [free cell, context, node]."""
+        if not self.pattern.free:
+            constant = np.broadcast_to(self.certain, self.pattern.shape + eta.value.shape[1:])
+            return Dual(constant), lambda _: [eta]
+        binary = self.pattern.slots.shape[1] == 2 and self.pattern.slots[:, 1].min() >= len(
+            self.free[0]
+        )
+        p, back = (self._logistic if binary else self._softmax)(eta)
+        return p.linear(self._in_matrices) + self.certain, lambda gradient: [back(gradient)]
+
+    def _softmax(self, eta: Dual) -> tuple[Dual, Callable[[Dual], Dual]]:
+        logit = eta.linear(lambda a: _moved(a, self.pattern.slots.shape, self.free))
+        masked = np.where(self.is_open, logit.value, -1e300)
+        odds = np.exp(masked - masked.max(axis=1, keepdims=True))
+        share = odds / odds.sum(axis=1, keepdims=True)
+        centred = logit if logit.slope is None else logit - (logit * share).row_sums()
+        shares = centred.through(share, share)
+        p = shares * self.left
+
+        def back(gradient: Dual) -> Dual:
+            gradient = gradient.linear(self._in_slots)
+            slots = p * (gradient - (shares * gradient).row_sums())
+            return slots.linear(lambda a: _at(a, self.free))
+
+        return p + self.base, back
+
+    def _logistic(self, eta: Dual) -> tuple[Dual, Callable[[Dual], Dual]]:
+        """The same where every row is one free cell and a star, which may be per unit of time."""
+        rows, x = self.free[0], eta.value
+        is_open, base = self.is_open[rows, 0], self.base[rows, 0]
+        small = np.exp(-np.abs(x))
+        live = np.where(is_open, np.where(x < 0, small, 1.0) / (1 + small), base)
+        die = np.where(is_open, np.where(x < 0, 1.0, small) / (1 + small), 1 - base)
+        rate, bend = live * die * is_open, die - live
+        if self.pattern.per_time:
+            with np.errstate(divide="ignore"):
+                log = self.length * np.where(live > 0.5, np.log1p(-die), np.log(live))
+            rate, bend = self.length * np.exp(log) * die * is_open, self.length * die - live
+            live, die = np.exp(log), -np.expm1(log)
+        p, order = eta.through(live, rate), np.argsort(rows)
+        slope = None if p.slope is None else np.stack([p.slope, -p.slope], axis=2)[:, order]
+        row, (own, star) = self.entries[0][::2][rows], self.entries[1].reshape(-1, 2)[rows].T
+
+        def back(gradient: Dual) -> Dual:
+            gain = gradient.linear(lambda a: _at(a, (row, own)) - _at(a, (row, star)))
+            return gain * eta.through(rate, rate * bend)
+
+        return Dual(np.stack([live, die], axis=1)[order], slope), back
 
 
-def _over_interval(xp: Any, live: Array, die: Array, length: Array) -> Array:
-    """Raise survival to the interval's length, keeping both ends of the scale accurate."""
-    high, never = live > 0.5, live == 0
-    log = xp.where(
-        high, xp.log1p(-xp.where(high, die, 0.0)), xp.log(xp.where(high | never, 1.0, live))
-    )
-    live = xp.where(never, 0.0, xp.exp(length * log))
-    return xp.stack([live, xp.where(never, 1.0, -xp.expm1(length * log))], axis=1)
+def product(steps: Sequence[Linked]) -> Linked:
+    """The product of steps."""
+    partial = list(accumulate((matrix for matrix, _ in steps), matmul))
+
+    def back(gradient: Dual) -> list[Dual]:
+        found: list[Dual] = []
+        for (matrix, own), before in zip(steps[:0:-1], partial[-2::-1], strict=True):
+            found[:0] = own(before.transposed() @ gradient)
+            gradient = gradient @ matrix.transposed()
+        return steps[0][1](gradient) + found
+
+    return partial[-1], back
 
 
-def _multiply(xp: Any, left: Array, right: Array) -> Array:
-    """The matrix product of [i, j, *batch] and [j, k, *batch]."""
-    if right.shape[0] <= SMALL:
-        return (left[:, :, None] * right[None]).sum(axis=1)
-    return xp.einsum("ij...,jk...->ik...", left, right)
+def first_encounter(initial: Linked, event: Linked) -> Linked:
+    """P(state and event) at first capture, given that the animal is seen.
 
-
-def step_product(
-    xp: Any, patterns: tuple[Pattern, ...], eta: Array, fixed: Array, length: Array
-) -> Array:
-    """The product of steps whose free cells lie one after another in `eta` and `fixed`."""
-    product, start = None, 0
-    for pattern in patterns:
-        cells = slice(start, start + len(pattern.free))
-        matrix = step_matrix(xp, pattern, eta[cells], fixed[cells], length)
-        product = matrix if product is None else _multiply(xp, product, matrix)
-        start = cells.stop
-    return product
-
-
-def first_encounter(xp: Any, initial: Array, event: Array) -> Array:
-    """P(state and event) at first capture, given that the animal is seen: [state, event, *batch].
-
-    `initial` is [1, live state, *batch], and `event` [state, event, *batch] with "not seen" first.
+    `initial` is [1, live state, …], and `event` [state, event, …] with "not seen" first.
     """
-    seen = event[:, 1:]
-    total = seen.sum(axis=1, keepdims=True)
-    share = xp.concatenate([initial[0], xp.zeros_like(initial[0, :1])])[:, None]
-    joint = share * seen / xp.where(total > 0, total, 1.0)
-    return xp.concatenate([xp.zeros_like(total), joint], axis=1)
+    is_seen = (np.arange(event[0].value.shape[1]) > 0)[:, None, None] * 1.0
+    seen = event[0] * is_seen
+    inverse = seen.row_sums().inverse()
+    given = seen * inverse
+    share = initial[0].transposed()
+    share = share.linear(lambda a: np.concatenate([a, 0 * a[..., :1, :, :, :]], axis=-4))
+
+    def back(gradient: Dual) -> list[Dual]:
+        in_share = (given * gradient).row_sums()
+        in_event = (gradient - in_share) * (share * inverse) * is_seen
+        return initial[1](in_share.linear(lambda a: a[..., :-1, :, :, :]).transposed()) + event[1](
+            in_event
+        )
+
+    return given * share, back

@@ -7,8 +7,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from capmark.likelihood.engine import Engine
+from capmark.likelihood.problem import Problem
 
-_CHEAP = 40_000_000  # work up to which a Hessian at every step is quicker than more steps
+_CHEAP = 2_000_000  # work up to which a Hessian at every step is quicker than more steps
 
 
 class Objective(ABC):
@@ -31,6 +32,13 @@ class Objective(ABC):
     def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivatives of log-probabilities that between them fix the likelihood."""
 
+    def boundary_jacobian(self, theta: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+        """The same for outcomes that never happened, and that the optimum makes impossible.
+
+        The data say something of these too, which is why an estimate on a boundary counts.
+        """
+        return np.zeros((0, self.n_params))
+
     def value(self, theta: np.ndarray) -> float:
         return self.gradient(theta)[0]
 
@@ -41,15 +49,17 @@ class Objective(ABC):
 
 def refresh_interval(engine: Engine, work: float) -> int:
     """How often to take an exact Hessian, when it costs about a gradient for each column."""
-    return 1 if work * engine.n_columns <= _CHEAP or engine.n_columns <= 8 else 2 * engine.n_columns
+    cheap = engine.one_kernel or work * engine.n_columns <= _CHEAP
+    return 1 if cheap else 2 * engine.n_columns + 20
 
 
 class Fixed(Objective):
-    """The log-likelihood of independent animals. `counts` is the animals in each row."""
+    """The log-likelihood of independent animals."""
 
-    def __init__(self, engine: Engine, counts: np.ndarray) -> None:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, engine = problem, Engine(problem)
         self.engine, self.n_params, self.work = engine, engine.n_columns, engine.plan.work
-        self.weights = (engine.counts.T @ counts)[:, None]
+        self.weights = (engine.counts.T @ problem.counts)[:, None]
         self.refresh = refresh_interval(engine, self.work)
 
     def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -62,6 +72,11 @@ class Fixed(Objective):
 
     def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
         return self.engine.curvature(theta, None, scores=True).scores[:, 0]
+
+    def boundary_jacobian(self, theta: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+        engine = Engine(self.problem.continuations())
+        there, here = (engine.curvature(x, None, scores=True) for x in (optimum, theta))
+        return here.scores[there.log < here.log - 9]
 
     def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
         if self.n_params <= 48:

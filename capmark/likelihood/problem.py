@@ -66,6 +66,22 @@ class Problem:
         problem = replace(self, steps=steps, cohort=self.cohort[tracks], track=track, **rows)
         return replace(problem, row_of=row_of), cluster[source][of_track]
 
+    def continuations(self, most: int = 20_000) -> Problem:
+        """Histories that could have been: a real start, then each event at once or after a miss."""
+        n_occasions, n_events = self.codes.shape[1], self.structure.n_events
+        row, time = np.nonzero((self.codes > 0) & (np.arange(n_occasions) < self.end[:, None]))
+        start = np.where(time == self.cohort[self.track[row]], self.start[row], -1)
+        chosen = distinct([self.track[row], time, start, self.codes[row, time]], len(row))[0]
+        chosen = chosen[:: 1 + 2 * n_events * len(chosen) // most]
+        which, gap, event = np.indices((len(chosen), 2, n_events - 1)).reshape(3, -1)
+        row, time = row[chosen][which], time[chosen][which]
+        end = np.minimum(time + 1 + gap, self.end[row])
+        codes = np.where(np.arange(n_occasions) <= time[:, None], self.codes[row], 0)
+        each = np.arange(len(row))
+        codes[each, end] = np.where(self.codes[row, end] < 0, -1, event + 1)
+        rows = {"track": self.track[row], "codes": codes, "start": self.start[row], "end": end}
+        return replace(self, **rows, row_of=each, animals=np.ones_like(each))
+
     @cached_property
     def fixed(self) -> np.ndarray:
         """The fixed values of every step's cells in one vector, with an open cell at the end."""

@@ -87,7 +87,7 @@ class Nested(Objective):
         n_entries = np.count_nonzero(engine.dimension)
         self.n_params = engine.n_columns - n_entries + variance.stop - variance.start
         self.work = engine.plan.work * -(-self.n_nodes // engine.n_nodes)
-        self.refresh = refresh_interval(engine, self.work) if engine.n_columns > 24 else 1
+        self.refresh = refresh_interval(engine, self.work)
         size, width = len(self.counts) if adaptive else 1, hierarchy.dimensions[-1]
         self.place(np.zeros((size, width)), np.tile(np.eye(width), (size, 1, 1)))
 

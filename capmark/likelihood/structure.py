@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from itertools import accumulate, pairwise
+from operator import itemgetter
 
 import numpy as np
 
-from capmark.likelihood.links import Array, Pattern, first_encounter, step_product
+from capmark.likelihood.dual import Dual
+from capmark.likelihood.links import Link, Linked, Pattern, first_encounter, product
 
 FIRST, MOVE, LOOK = range(3)
 
@@ -35,11 +37,6 @@ class Structure:
         a, b = len(self.initial), len(self.initial) + len(self.transition)
         event = list(range(b, len(self.steps)))
         return [*range(a), *event] if a else [], list(range(a, b)), event
-
-    @cached_property
-    def widths(self) -> list[int]:
-        """The number of free cells in each family."""
-        return [sum(len(self.steps[k].free) for k in family) for family in self.families]
 
     @property
     def n_states(self) -> int:
@@ -92,14 +89,28 @@ class Structure:
                 rows = rows @ pattern.support
         return masks
 
-    def matrices(self, xp: Any, family: int, eta: Array, fixed: Array, length: Array) -> Array:
-        """One family's matrices, [*batch, state, state or event], from its cells [cell, *batch]."""
+    def _cells(self, family: int) -> list[slice]:
+        """Where each of a family's steps has its free cells."""
+        sizes = (len(self.steps[k].free) for k in self.families[family])
+        return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
+
+    def links(self, family: int, fixed: np.ndarray, length: np.ndarray) -> list[Link]:
+        """A family's links, given its fixed values [free cell, context]."""
+        pairs = zip(self.families[family], self._cells(family), strict=True)
+        return [Link(self.steps[k], fixed[own], length) for k, own in pairs]
+
+    def link(self, family: int, links: list[Link], eta: Dual) -> Linked:
+        """A family's matrices, from its predictors [free cell, context, node]."""
+        pairs = zip(links, self._cells(family), strict=True)
+        steps = [link(eta.linear(itemgetter(np.s_[..., own, :, :]))) for link, own in pairs]
         if family == FIRST:
-            split = sum(len(step.free) for step in self.initial)
-            initial = step_product(xp, self.initial, eta[:split], fixed[:split], length)
-            event = step_product(xp, self.event, eta[split:], fixed[split:], length)
-            product = first_encounter(xp, initial, event)
-        else:
-            steps = self.transition if family == MOVE else self.event
-            product = step_product(xp, steps, eta, fixed, length)
-        return xp.moveaxis(product, (0, 1), (-2, -1))
+            n = len(self.initial)
+            return first_encounter(product(steps[:n]), product(steps[n:]))
+        return product(steps)
+
+    def matrices(
+        self, xp: object, family: int, eta: np.ndarray, fixed: np.ndarray, length: float
+    ) -> np.ndarray:
+        """A family's matrices, [context, state, state or event], from cells [cell, context]."""
+        links = self.links(family, np.broadcast_to(fixed, eta.shape), np.full(eta.shape[1], length))
+        return self.link(family, links, Dual(eta[..., None]))[0].value[..., 0].transpose(2, 0, 1)

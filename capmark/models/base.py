@@ -19,6 +19,7 @@ from capmark.inference.results import Results, check_chat
 from capmark.inference.search import Optimum, Request, search
 from capmark.likelihood.integration import Orders
 from capmark.likelihood.objective import Objective
+from capmark.likelihood.threads import quiet_blas
 from capmark.models.step import Step
 from capmark.progress import bar
 from capmark.warn import caller, warn
@@ -256,7 +257,7 @@ class Model(ABC):
             if start_params is None
             else self._parameters.working(self._parameters.read(start_params))
         )
-        with bar(progress, "Fitting", " steps") as shown:
+        with quiet_blas(), bar(progress, "Fitting", " steps") as shown:
             request = Request(
                 start, starts, nodes, np.random.default_rng(rng), self._multimodal, shown.update
             )
