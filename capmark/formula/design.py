@@ -46,10 +46,19 @@ def _short(value: Any) -> str:
 
 
 class Design:
-    """The columns of a phrase. It remembers what it settled on its first frame for later ones."""
+    """The columns of a phrase. It remembers what it settled on its first frame for later ones.
 
-    def __init__(self, node: Node, vocabulary: Vocabulary) -> None:
-        self.node, self.x = node, vocabulary.x
+    `sample` gives the values of some variables from which a transform learns its mean or its knots.
+    The cells would not do: how often a value occurs in them depends on the formula's other terms.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        vocabulary: Vocabulary,
+        sample: Callable[[list[str], Frame], Mapping[str, Any]] | None = None,
+    ) -> None:
+        self.node, self.x, self.sample = node, vocabulary.x, sample
         self._state: dict[tuple[int, str], Any] = {}
 
     def __call__(self, frame: Frame) -> Columns:
@@ -178,11 +187,19 @@ class _Pass:
             return self.factor(node.value, values)
         return self.numeric(node.value, {"": values})
 
+    def learn(self, node: Node, frame: Frame) -> dict[str, Any]:
+        state: dict[str, Any] = {}
+        if not (node.value.learns and self.design.sample and frame.size):
+            return state
+        found = node.value(self.design.sample(node.variables, frame), state)
+        # An animal that is in no cell may have a value that the transform cannot take.
+        return state if all(np.isfinite(column).all() for column in found.values()) else {}
+
     def transform(self, node: Node) -> Columns:
         # A missing value stays missing: it matters only if its cell is still in the final term.
         missing = np.any([pd.isna(self.frame.values[key]) for key in node.variables], axis=0)
         known = self.frame.take(np.flatnonzero(~missing)) if missing.any() else self.frame
-        state = self.settled("transform", dict)
+        state = self.settled("transform", lambda: self.learn(node, known))
         found = node.value(known.values, state) if known.size else {}
         if not node.value.is_factor or missing.any() or not found:
             values = {name: np.full(self.frame.size, np.nan) for name in state.get("", [""])}

@@ -62,6 +62,12 @@ class Transform:
         """Whether it is ``C(x)`` of a variable as it stands."""
         return self.is_factor and self.code.partition("(")[2][:-1] in self.variables
 
+    @property
+    def learns(self) -> bool:
+        """Whether it takes a mean, an SD or knots from its values."""
+        used = [id(value) for value in self.objects.values()]
+        return not self.is_factor and any(id(_FUNCTIONS[name]) in used for name in _STATEFUL)
+
     def __call__(self, frame: Mapping[str, Any], state: dict[str, Any]) -> dict[str, np.ndarray]:
         """Its columns, by suffix. `state` keeps what it learnt (means, knots) for later calls."""
         values = {name: np.asarray(frame[key]) for name, key in self.variables.items()}

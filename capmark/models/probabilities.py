@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from capmark.data.errors import show
 from capmark.formula.errors import Spot, listing
 from capmark.formula.vocabulary import KEYWORD_VARIABLES
 from capmark.inference.quantity import Quantity, Values
@@ -70,7 +71,7 @@ def _typed(at: pd.DataFrame, step: StepDesign) -> pd.DataFrame:
         codes = pd.Index(map(code_text, levels)).get_indexer(list(map(code_text, at[key])))
         if (codes < 0).any():
             raise ValueError(
-                f"In at=, {key} has no level {at[key][codes < 0].iloc[0]!r}. Choose from "
+                f"In at=, {key} has no level {show(at[key][codes < 0].iloc[0])}. Choose from "
                 f"{listing(levels)}."
             )
         at[key] = factor(codes, levels)

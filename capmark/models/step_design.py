@@ -63,10 +63,10 @@ class StepDesign:
         self.row = self.spec.pattern.cells[: self.n_free, 0]
         node = scope.parse(self.spec.formula, f"the {self.name} formula")
         self.formula = split(node)
-        self.design = Design(self.formula.fixed, scope.vocabulary)
-        given = scope.options.fixed.get(self.name, {})
+        self.design = Design(self.formula.fixed, scope.vocabulary, self.sample)
+        given, origin = scope.options.fixed.get(self.name, {}), f"fixed[{self.name!r}]"
         self.holds = [
-            (Design(scope.parse(phrase, f"fixed[{self.name!r}]"), scope.vocabulary), self._value(p))
+            (Design(scope.parse(phrase, origin), scope.vocabulary, self.sample), self._value(p))
             for phrase, p in (given if isinstance(given, Mapping) else {"i": given}).items()
         ]
         self.nodes = [node, *(design.node for design, _ in self.holds)]
@@ -78,6 +78,13 @@ class StepDesign:
         if not (isinstance(p, int | float | np.number) and 0 <= p <= 1):
             raise FormulaError(f"fixed[{self.name!r}] holds {p!r}. A probability is from 0 to 1.")
         return float(p)
+
+    def sample(self, keys: list[str], frame: Frame) -> Mapping[str, Any]:
+        """Some variables' values: once for each animal, or else for each year, pair of sites, …."""
+        if all(key in self.scope.columns for key in keys):
+            return self.scope.columns.sample(keys)
+        bases = pd.DataFrame({key: frame.values[key] for key in self.scope.bases(keys)})
+        return frame.take(np.flatnonzero(~bases.duplicated())).values
 
     def place(self, keys: list[str], tracks: Tracks) -> None:
         """Find the contexts over these variables, and the fixed cells."""

@@ -17,6 +17,7 @@ from capmark.models.states import as_variable
 from capmark.models.step import factor
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "fixed", "boundary", "identifiable")
+_MAX_SAMPLE = 5_000_000  # beyond it, counts are scaled down
 _BOOKKEEPING = ("group", "group_label", "label", "row", "id")
 
 
@@ -111,6 +112,18 @@ class DataColumns:
                 f"{self.data._where(row)} has {name!r} = {values[row, time]}{when}, which may come "
                 "from log(0) or a division by 0. Give a finite number, or leave the animal out."
             )
+
+    def sample(self, keys: list[str]) -> dict[str, Any]:
+        """The known values, once for each animal, and for each of its occasions if they vary."""
+        parts = np.broadcast_arrays(*(self[key].codes.reshape(len(self.table), -1) for key in keys))
+        counts = np.abs(self.data.freq)[:, None] * np.all([part >= 0 for part in parts], axis=0)
+        if counts.shape[1] > 1:
+            counts *= np.maximum.accumulate(self.data.codes > 0, axis=1)
+        counts = np.ceil(counts / max(counts.sum() / _MAX_SAMPLE, 1)).astype(int).ravel()
+        return {
+            key: self[key].values(np.repeat(part.ravel(), counts))
+            for key, part in zip(keys, parts, strict=True)
+        }
 
     def mean(self, key: str) -> float:
         """Over the animals, and over the occasions from first capture on."""

@@ -287,3 +287,13 @@ def test_splines_and_own_functions():
 def test_values_in_the_data_are_never_code():
     frame = FRAME.assign(sex=FRAME["sex"].map({"M": "1/0", "F": "exit()"}))
     assert build("C(sex)", data=frame).param_names[1] == "survival: C(sex)[exit()]"
+
+
+def test_scale_standardises_over_animals_or_years_whatever_else_is_in_the_formula():
+    frame = FRAME.assign(freq=1 + FRAME["id"] % 5)
+    mass = frame["mass"].repeat(frame["freq"])
+    cells, matrix = design("t + scale(mass)", data=frame)
+    np.testing.assert_allclose(matrix[:, -1], (cells.mass.astype(float) - mass.mean()) / mass.std())
+    cells, matrix = design("a2 + scale(flood)")
+    expected = (cells.flood.astype(float) - FLOOD.mean()) / FLOOD.std(ddof=1)
+    np.testing.assert_allclose(matrix[:, -1], expected)

@@ -1,0 +1,74 @@
+"""``python -m capmark``."""
+
+import subprocess
+import sys
+
+import pytest
+from plain_models import simulate
+
+import capmark as cm
+from capmark.__main__ import main
+
+FRAME = simulate(300, [0.8, 0.5, 0.7, 0.6], 0.65)
+ROWS = list(FRAME["ch"].value_counts().items())
+LONG = [(k, 2001 + t) for k, ch in enumerate(FRAME["ch"]) for t in range(5) if ch[t] == "1"]
+
+
+def lines(header, rows):
+    return "\n".join([*header, *rows]) + "\n"
+
+
+FILES = {
+    "a.INP": (lines([], (f"{ch} {n} 0 3;" for ch, n in ROWS)), "--groups sex=M,F"),
+    "b.txt": (lines(["/* H: */"], (f"{ch} {n} 3;" for ch, n in ROWS)), "--covariates mass"),
+    "c.txt": (lines(["H: S:"], (f"{ch} {n}" for ch, n in ROWS)), "--occasions 2001:2005"),
+    "d.txt": (lines([f"{len(ROWS)} 6", "$", "$"], (f"{' '.join(ch)} {n}" for ch, n in ROWS)), ""),
+    "e.csv": (lines([], (f"{';'.join(ch)};{n}" for ch, n in ROWS)), "--freq 5 --history 0:4"),
+    "f.csv": (lines(["ch,freq"], (f"{ch},{n}" for ch, n in ROWS)), "--intervals 1,1,1,1"),
+    "g.csv": (lines(["ring,year"], (f"{k},{t}" for k, t in LONG)), "--id ring --occasion year"),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_format_is_found_and_fitted(name, tmp_path, capsys):
+    text, options = FILES[name]
+    (tmp_path / name).write_text(text)
+    assert main([str(tmp_path / name), "--survival", "t", *options.split()]) == 0
+    printed = capsys.readouterr()
+    assert f"{cm.CJS(FRAME, survival='t').fit().deviance:.2f}" in printed.out
+    assert printed.out.startswith("CJS results") and not printed.err
+
+
+def test_the_geese(shared, capsys):
+    formulas = ["--survival", "f", "--transition", "f.to", "--capture", "to"]
+    assert main([str(shared / "data/public/geese.inp"), *formulas]) == 0
+    assert "73693.27" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("a.INP", "Here, write --groups, --covariates"),
+        ("f.csv --survival tim", "Did you mean 'time'?"),
+        ("f.csv --groups 2", "--groups is not for the format table"),
+        ("f.csv --intervals 1,2", "intervals"),
+        ("f.csv --unobservable U", "Give --transition"),
+        ("a.INP --groups M,F", "sex=M,F"),
+        ("none.inp", "none.inp: No such file"),
+        ("--groups 2", "need a file"),
+    ],
+)
+def test_an_error_is_one_message(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, (text, _) in FILES.items():
+        (tmp_path / name).write_text(text)
+    assert main(arguments.split()) == 1
+    printed = capsys.readouterr()
+    assert printed.err.startswith("Error: ") and message in printed.err and not printed.out
+
+
+def test_with_no_arguments_it_fits_the_simulated_example(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "capmark"], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert b"simulated" in done.stdout and b"survival: mass" in done.stdout
