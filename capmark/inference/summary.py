@@ -93,16 +93,28 @@ def _warnings(fit: Results) -> list[str]:
     return [f"WARNING: {problem}" for problem in problems]
 
 
+def _levels_text(chosen: pd.Series, levels: list[Any]) -> str:
+    """Some of a variable's levels in a few words: "all", "2 to 9" or "A, G"."""
+    places = sorted(map(levels.index, chosen))
+    if len(places) == len(levels) > 2:
+        return "all"
+    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
+    texts = [[level_text(levels[k]) for k in run] for run in runs]
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in texts)
+
+
 def _merged(table: pd.DataFrame, labels: list[str], signature: np.ndarray) -> pd.DataFrame:
     """A long table with one row for the levels that the formula gives one and the same value."""
-    table = table.astype(dict.fromkeys(labels, object))
+    levels = {key: table[key].drop_duplicates().sort_values().tolist() for key in labels}
+    factors = [key for key in labels if table[key].dtype == "category" and not table[key].hasnans]
+    table = table.astype(dict.fromkeys(factors, object))
     same = pd.factorize(np.array([f"{value:.11e}" for value in signature]))[0]
-    for key in labels:
+    for key in sorted(factors, key=lambda key: key not in ("a", "t", "c")):
         others = [same, *(table[other] for other in labels if other != key)]
         group = table.groupby(others, sort=False, dropna=False).ngroup().to_numpy()
         if (first := ~pd.Series(group).duplicated().to_numpy()).all():
             continue
-        joined = table[key].groupby(group).agg(lambda levels: listing(map(level_text, levels), 4))
+        joined = table[key].groupby(group).agg(_levels_text, levels[key])
         table, same = table[first].assign(**{key: joined[group[first]].to_numpy()}), same[first]
     return table
 

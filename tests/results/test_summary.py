@@ -65,6 +65,7 @@ def test_long_tables_are_merged_or_cut_but_exported_whole():
     assert len(merged.estimates("survival")) == 45
     table = merged.summary().tables[2]
     assert {site.count(",") for site in table["site"]} == {1, 2}
+    assert set(table["plot"]) == {"0", "1 to 8"}
     assert table["estimate"].nunique() == len(table) == 4
 
     summary = cm.CJS(frame, survival="site + plot").fit().summary()
