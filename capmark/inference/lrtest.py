@@ -14,6 +14,7 @@ from capmark.inference import replicates as simulating
 from capmark.inference.boundaries import mixture
 from capmark.inference.nesting import Embedding, check_comparable
 from capmark.inference.results import Results, check_chat
+from capmark.likelihood.threads import quiet_blas
 from capmark.warn import warn
 
 if TYPE_CHECKING:
@@ -78,7 +79,8 @@ def _table(null: Results, alternative: Results) -> pd.DataFrame:
         table["class"] = [type(fit.model).__name__ for fit in fits]
     names = dict.fromkeys([*null.model.formulas, *alternative.model.formulas])
     columns = [(name, [fit.model.formulas.get(name, "") for fit in fits]) for name in names]
-    if any(held := [fit.model._arguments.get("fixed") or "" for fit in fits]):
+    held = [fit.model._arguments.get("fixed") or "" for fit in fits]
+    if held[0] != held[1]:
         columns.append(("fixed", [str(values) for values in held]))
     columns += [("parameters", [fit.df_model for fit in fits])]
     columns += [("deviance", [fit.deviance for fit in fits])]
@@ -95,10 +97,11 @@ def _embedding(null: Results, alternative: Results) -> Embedding:
                 f"parameters, is nested in the first, with {null.df_model}. Write lrtest(smaller, "
                 "larger), or larger.compare_lr_test(smaller)."
             )
+        ours, theirs = (fit.model._arguments.get("fixed") or {} for fit in (null, alternative))
         raise ValueError(
             f"The models are not nested: {alternative.model!r} cannot reproduce the {obstacle} of "
-            f"{null.model!r}. Compare them by AICc, with compare(), or test each against a model "
-            "that holds both."
+            f"{null.model!r}.{' They also differ in fixed=.' * (ours != theirs)} Compare them by "
+            "AICc, with compare(), or test each against a model that holds both."
         )
     if alternative.df_model <= null.df_model:
         raise ValueError(
@@ -214,7 +217,8 @@ def lrtest(
     ]
     weights: dict[int, float] = {}
     if method == "asymptotic":
-        found = mixture(null, alternative, embedding, np.random.default_rng(rng))
+        with quiet_blas():
+            found = mixture(null, alternative, embedding, np.random.default_rng(rng))
         weights, simulated, notes = found.weights, np.zeros(0), []
         pvalue = chibar.tail(statistic, weights)
         terms = [f"{f'{w:.3g} ' * (w < 1)}χ²({df})" for df, w in weights.items()]

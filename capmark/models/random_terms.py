@@ -49,7 +49,7 @@ class TermDesign:
 
     def __init__(self, term: RandomTerm, step: StepDesign) -> None:
         self.term, self.step, self.name = term, step, term.name
-        self.design = Design(term.effects, step.scope.vocabulary)
+        self.design = Design(term.effects, step.scope.vocabulary, step.sample)
         self.level: int | None = None
         self.cluster: np.ndarray | None = None
         self.labels: list[str] = []

@@ -31,9 +31,7 @@ def main():
     options = parser.parse_args()
     models = {
         "CJS, 280 animals": cm.CJS(cm.datasets.shearwater().data, capture="t"),
-        "Multistate, 2 states, about 730 animals": cm.Multistate(
-            cm.datasets.flycatcher().data, survival="a2", transition="a2.f"
-        ),
+        "LeaveSettle, 3 sites, 1375 animals": cm.datasets.gull().model,
     }
     print("| Model | Data sets | Mean ĉ | Rejected | Mean ĉ, doubled | Rejected, doubled |")
     print("|---|---|---|---|---|---|")
