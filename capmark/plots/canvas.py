@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 # Okabe and Ito's colours, without the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS = ("o", "s", "^", "D", "v", "p", "<", ">")
+MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
 LINES = ("-", "--", "-.", ":")
 INK, GREY = "#333333", "#8C8C8C"
 WIDTH, HEIGHT, ROW = 4.6, 3.0, 0.19  # inches: of the axes, and for a label in a list
@@ -91,7 +91,7 @@ class Canvas:
             ax.set_in_layout(True)
             ax.spines[["top", "right"]].set_visible(False)
         self.ax: Axes = ax
-        self.size = ax.bbox.size / ax.figure.dpi
+        self.size = np.array(ax.bbox.size) / ax.figure.dpi
         self.entries: list[tuple[Artist, str]] = []
         self.flags: dict[str, str] = {}
 

@@ -10,17 +10,17 @@ from matplotlib.axes import Axes
 
 from capmark.formula.errors import nearest
 from capmark.plots.effects import draw_effects
-from capmark.plots.matrix import draw_matrix
+from capmark.plots.formulas import Formulas
+from capmark.plots.matrix import draw_matrix, is_written
 from capmark.plots.points import draw_estimates
 from capmark.plots.profile import draw_profile
-from capmark.plots.view import View, arrange, groups
+from capmark.plots.view import LINES, View, arrange, groups
 from capmark.plots.weights import draw_weights
 
 if TYPE_CHECKING:
     from capmark.inference.results import Results
     from capmark.selection import ModelSet
 
-_LINES = 10  # series that are drawn as lines unless a kind is given
 _PROFILES = 24  # boundary estimates whose intervals a figure will wait for
 
 
@@ -42,13 +42,20 @@ def _drawer(view: View, kind: str | None, x: str | None) -> Callable[[View, Axes
         series = groups(view.table, view.series)
         moves = x is None and view.pair is not None and view.x == view.pair[1] and series.any()
         scatter = x is not None and series.max() + 1 == len(series)
-        kind = "matrix" if moves or (series.max() >= _LINES and not scatter) else None
+        kind = "matrix" if moves or (series.max() >= LINES and not scatter) else None
     return draw_matrix if kind == "matrix" else draw_estimates
 
 
 def _noted(view: View, *notes: str) -> View:
     view.note = "; ".join(note for note in (*notes, view.note) if note)
     return view
+
+
+def _random_note(models: Sequence[Any], name: str, marginal: bool) -> str:
+    steps = {step.name for step in Formulas(models, name).steps}
+    if not any(c.parameter in steps for model in models for c in model._parameters.components):
+        return ""
+    return "Random effects averaged" if marginal else "Random effects at 0"
 
 
 def plot_fit(
@@ -78,11 +85,11 @@ def plot_fit(
         return model._annotated(name, fit._table(found, "wald", 0.05, most))
 
     view = arrange(estimates, [model], name, x, by, at, kind == "matrix")
-    if 0 < view.table["boundary"].sum() <= _PROFILES:
+    draw = _drawer(view, kind, x)
+    if view.table["boundary"].any() and (draw is draw_estimates or is_written(view)):
         view.table = estimates(view.at, _PROFILES)
-    random = any(component.parameter == name for component in model._parameters.components)
-    note = "Averaged over the random effects" if marginal else "Random effects at 0"
-    return _warned(_drawer(view, kind, x)(_noted(view, note * random), ax), fit)
+    view = _noted(view, _random_note([model], name, marginal))
+    return _warned(draw(view, ax), fit)
 
 
 def _warned(ax: Axes, fit: Results) -> Axes:
@@ -110,9 +117,11 @@ def plot_set(
         _refuse("weights, which is what no name gives,", kind=kind, x=x, by=by, at=at)
         return draw_weights(table, ax)
 
-    def estimates(at: Any) -> pd.DataFrame:
-        return models.average(name, at=at, marginal=marginal)
+    members = [fit.model for fit in models.values()]
 
-    members = [models[label].model for label in table.index]
+    def estimates(at: Any) -> pd.DataFrame:
+        return members[0]._annotated(name, models.average(name, at=at, marginal=marginal))
+
     view = arrange(estimates, members, name, x, by, at, kind == "matrix")
-    return _drawer(view, kind, x)(_noted(view, "Model average"), ax)
+    view = _noted(view, "Model average", _random_note(members, name, marginal))
+    return _drawer(view, kind, x)(view, ax)

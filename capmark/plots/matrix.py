@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
+from capmark.models.scope import CLOCK
 from capmark.plots.canvas import FLAGS, INK, PLAIN, Canvas, statuses, symbol, wrapped
 from capmark.plots.view import View, is_number
 
@@ -36,12 +37,18 @@ def _words(row: Any, status: str) -> str:
     return _number(row.estimate) + f"\n{_number(row.lower)}–{_number(row.upper)}" * bool(known)
 
 
+def is_written(view: View) -> bool:
+    """Whether the grid is small enough to hold numbers."""
+    columns = view.table[view.x].nunique() if view.x else 1
+    return columns <= 7 and len(view.levels(view.series)[1]) <= 20
+
+
 def draw_matrix(view: View, ax: Axes | None) -> Axes:
     table, keys = view.table, [] if view.x is None else [view.x]
     (row, rows), (column, columns) = view.levels(view.series), view.levels(keys)
-    written = len(columns) <= 7 and len(rows) <= 14
+    written = is_written(view)
     numeric = bool(keys) and is_number(table[view.x])
-    cell = _CELL if written else (0.3, 0.3)
+    cell = _CELL if written else (0.5, 0.3)
     size = np.clip(np.multiply(cell, (len(columns), len(rows))), (2.4, 1.8), (6.6, 8))
     size[1] = min(size[1], 6.6) if len(rows) == len(columns) else size[1]
     canvas = Canvas(ax, *size)
@@ -80,9 +87,7 @@ def draw_matrix(view: View, ax: Axes | None) -> Axes:
 
     if numeric:
         columns = [f"{float(label):.4g}" for label in columns]
-    canvas.ticks(
-        "x", np.arange(len(columns)), columns, ordered=numeric or view.x in ("t", "a", "c")
-    )
+    canvas.ticks("x", np.arange(len(columns)), columns, ordered=numeric or view.x in CLOCK)
     canvas.ticks("y", np.arange(len(rows)), rows)
     ax.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5))
     ax.spines[:].set_visible(False)
@@ -98,8 +103,11 @@ def draw_matrix(view: View, ax: Axes | None) -> Axes:
     length = min(height - below, 3.0)
     slot = ax.inset_axes((1 + 0.15 / width, 1 - length / height, 0.15 / width, length / height))
     bar = ax.figure.colorbar(mesh, cax=slot)
-    bar.set_label(wrapped(view.title, max(int(length / 0.075), 14)), **PLAIN)
+    title = view.title + " (log scale)" * isinstance(scale, colors.LogNorm)
+    bar.set_label(wrapped(title, max(int(length / 0.085), 16)), **PLAIN)
     if isinstance(scale, colors.LogNorm):
+        narrow = np.ptp(np.log10(mesh.get_clim())) < 2.5
+        bar.locator = ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,))
         bar.formatter = ticker.StrMethodFormatter("{x:g}")
         bar.minorformatter = ticker.NullFormatter()
     return canvas.finish()

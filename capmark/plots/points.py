@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 from matplotlib.lines import Line2D
 
+from capmark.models.scope import CLOCK
 from capmark.plots import canvas as style
 from capmark.plots.canvas import COLOURS, FLAGS, LINES, MARKERS, Canvas, statuses, symbol
 from capmark.plots.view import ORDERED, View, firsts, groups, is_number
@@ -33,16 +34,19 @@ def level_positions(key: str, levels: list[Any]) -> np.ndarray:
     return found if (np.diff(found) > 0).all() else positions
 
 
-def _looks(view: View, series: np.ndarray) -> list[tuple[str, str, str]]:
-    """Each series' colour, marker and line. No two differ in colour alone."""
-    rows, n = firsts(view.table, series), series.max() + 1
-    by = view.by or (view.series[:1] if len(view.series) > 1 else view.series)
+def _looks(view: View, series: np.ndarray, joined: bool) -> list[tuple[str, str, str]]:
+    """Each series' colour, marker and line. Markers and lines repeat what the colours say."""
+    rows, each = firsts(view.table, series), np.arange(series.max() + 1)
+    by = view.by or view.series[:1]
     colour = groups(rows, by)
-    shape = groups(rows, [key for key in view.series if key not in by])
-    if not view.by and colour.max() >= len(COLOURS):
-        colour = np.arange(n)
-    marker = np.arange(n) if n <= len(MARKERS) or colour.max() >= len(COLOURS) else shape
-    line = shape if shape.any() else colour
+    line = groups(rows, [key for key in view.series if key not in by])
+    marker = each
+    if not view.by and (colour.max() >= len(COLOURS) or line.max() >= len(LINES)):
+        colour = line = each
+    elif not line.any():
+        line = each
+    elif joined and len(each) > len(MARKERS) and line.max() < len(LINES):
+        marker = colour
     return [
         (COLOURS[c % len(COLOURS)], MARKERS[m % len(MARKERS)], LINES[k % len(LINES)])
         for c, m, k in zip(colour, marker, line, strict=True)
@@ -66,7 +70,7 @@ def draw_points(
     known = np.isfinite(limits).all(axis=1) & np.isin(status, ["regular", "boundary"])
     if bars and known.any():
         lines = ax.hlines if across else ax.vlines
-        faint = {"alpha": 0.45} if size < 3.5 else {}
+        faint: dict[str, Any] = {"alpha": 0.45} if size < 3.5 else {}
         lines(along[known], *limits[known].T, color=colour, lw=size / 4.5, gid="intervals", **faint)
     for kind in dict.fromkeys(status.tolist()):
         mine = status == kind
@@ -120,7 +124,8 @@ def draw_estimates(view: View, ax: Axes | None) -> Axes:
             "be told apart. Pick some with at=, or use kind='matrix'."
         )
     n, (level, labels) = len(names), view.levels([] if x is None else [x])
-    across = not (numeric or ordered) and (len(labels) > 10 or len("".join(labels)) > 44)
+    crowded = len(labels) > 10 or len("".join(labels)) > 44
+    across = crowded and not numeric and x not in CLOCK
     width, height = style.WIDTH, style.HEIGHT
     if across:
         lines = max(style.wrapped(label, 50).count("\n") for label in labels) + 1
@@ -128,32 +133,37 @@ def draw_estimates(view: View, ax: Axes | None) -> Axes:
         width, height = 4.0, float(np.clip(row * len(labels), 1.5, 9))
     elif not numeric:
         needed = len(labels) * max(0.085 * n, 0 if ordered else 0.6) + 0.6
-        least = style.WIDTH if ordered and len(labels) > 3 else 1.6
+        least = style.WIDTH if ordered and len(labels) > 3 else 2.2
         width = float(np.clip(max(needed, 0.1 * len("".join(labels)) * (not ordered)), least, 7))
     canvas = Canvas(ax, width, height)
 
     if numeric:
-        along, step = table[x].to_numpy(float), 0.0
+        along = table[x].to_numpy(float)
+        step = 0.0 if view.curve else np.nanmin(np.diff(np.unique(along))) * min(0.1, 0.4 / n)
     else:
         positions = level_positions(x or "", list(firsts(table, level)[x]) if x else [""])
         gap = np.diff(positions).min() if len(positions) > 1 else 1.0
         along, step = positions[level], gap * min(0.16, 0.66 / n)
-    size = 5.5 if max(n, 2) * (1 if numeric else len(labels)) <= 50 and len(table) < 200 else 4.0
+    size = 5.5 if max(n, 2) * (1 if numeric else len(labels)) <= 50 and len(table) < 200 else 4.5
     if "uncorrected" in table:
-        bars = canvas.ax.bar(
-            along, table["uncorrected"], 0.6, color="#D9D9D9", ec=style.GREY, lw=0.6
-        )
+        canvas.ax.use_sticky_edges = False  # leave room for a point at 0
+        bar = canvas.ax.barh if across else canvas.ax.bar
+        bars = bar(along, table["uncorrected"], 0.6, color="#D9D9D9", ec=style.GREY, lw=0.6)
         canvas.entries += [(Line2D([], [], **symbol("regular", COLOURS[0])), "Corrected")]
         canvas.entries += [(bars[0], "Uncorrected")]
-    for k, look in enumerate(_looks(view, series)):
+    joined = view.curve or x in (*CLOCK, "Time", "Age")
+    for k, look in enumerate(_looks(view, series, joined)):
         mine = np.flatnonzero(series == k)
         mine = mine[np.argsort(along[mine], kind="stable")]
         rows, places = table.iloc[mine], along[mine] + step * (k - (n - 1) / 2)
-        joined = view.curve or (ordered and x != "band")
         if joined:
             heights = rows["estimate"].where(rows["identifiable"]).to_numpy(float)
-            line = {"color": look[0], "linestyle": look[2], "lw": 1.6 if view.curve else 0.9}
-            canvas.ax.plot(places, heights, gid="line", **line)  # type: ignore[arg-type]
+            line: dict[str, Any] = {
+                "color": look[0],
+                "linestyle": look[2],
+                "lw": 1.6 if view.curve else 0.9,
+            }
+            canvas.ax.plot(places, heights, gid="line", **line)
         if view.curve:
             _draw_curve(canvas, places, rows, look, k, n)
         else:
@@ -164,7 +174,7 @@ def draw_estimates(view: View, ax: Axes | None) -> Axes:
 
     base, value = ("y", "x") if across else ("x", "y")
     if not numeric:
-        canvas.ticks(base, positions, labels, ordered=x in ("t", "a", "c"))  # type: ignore[arg-type]
+        canvas.ticks(base, positions, labels, ordered=x in CLOCK)  # type: ignore[arg-type]
         ends = positions[0] - 0.55 * gap, positions[-1] + 0.55 * gap
         canvas.ax.set(**{f"{base}lim": ends[::-1] if across else ends})
         if x is None:

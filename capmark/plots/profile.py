@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from capmark.inference.quantity import Quantity, Values, from_link
 from capmark.inference.uncertainty import Assessment, normal_quantile
 from capmark.plots.canvas import COLOURS, FLAGS, GREY, Canvas, statuses, symbol, text
-from capmark.plots.view import View, title_of
+from capmark.plots.formulas import Formulas
+from capmark.plots.view import View
 
 if TYPE_CHECKING:
     from capmark.inference.results import Results
@@ -38,11 +39,10 @@ def _row(fit: Results, name: str, at: Any, marginal: bool) -> tuple[Quantity, st
         )
     if quantity.fixed[0]:
         raise ValueError(f"That {name} is fixed, so it has no profile.")
-    view = View(
-        quantity.labels, "", None, [], pair=("f", "to") if {"f", "to"} <= {*first} else None
-    )
+    formulas, shown = Formulas([fit.model], name), list(first)
+    view = View(quantity.labels, "", None, [], titles=formulas.titles, pair=formulas.pair(shown))
     note = ", ".join(f"{view.name(key)}: {text(v)}".removeprefix(": ") for key, v in first.items())
-    return quantity, title_of(name, list(first)), note
+    return quantity, formulas.title(shown), note
 
 
 def _links(found: Assessment, estimate: float, limits: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -12,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 from capmark.formula.errors import listing
-from capmark.models.probabilities import read_at
+from capmark.models.scope import CLOCK
 from capmark.plots.canvas import text
+from capmark.plots.formulas import Formulas
 
-ORDERED = ("t", "a", "c", "band")
+ORDERED = (*CLOCK, "band")
 _POINTS = 60  # along a covariate
+LINES = 10  # series that are drawn as lines unless a kind is given
 _CURVE = 8  # values in at= that make a curve
 _TITLES = {
     "t": "Occasion",
-    "a": "Age since first capture",
+    "a": "Age",
     "c": "Cohort",
     "f": "State",
     "to": "State",
@@ -85,69 +86,7 @@ class View:
         return "".join(link + word for link, word in zip(links, words, strict=False))
 
 
-class _Formulas:
-    """What the formulas of one parameter type, in one model or several, know of its variables."""
-
-    def __init__(self, models: Sequence[Any], name: str) -> None:
-        self.steps = []
-        for model in models:
-            steps = model._assembly.steps if hasattr(model, "_assembly") else []
-            own = [step for step in steps if step.name == name]
-            # A name that is no step is a product of transition steps.
-            self.steps += own or [s for s in steps if s.scope.clock.role == "transition"]
-
-    def read(self, at: Any) -> Any:
-        """``at=`` with each variable under the name that `estimates` gives it."""
-        for step in self.steps[:-1]:
-            with suppress(ValueError):  # another model may know the variable
-                return read_at(at, step)
-        return read_at(at, self.steps[-1]) if self.steps else at
-
-    def key(self, name: str, shown: list[str]) -> str:
-        if not isinstance(name, str):
-            raise ValueError(f"x and by name variables, such as 't' or 'sex', not {name!r}.")
-        aliases = {"time": "t", "age": "a", "cohort": "c", "from": "f", "next": "to", "g": "group"}
-        return next((k for k in (name, f"`{name}`") if k in shown), aliases.get(name, name))
-
-    def _using(self, key: str) -> list[Any]:
-        return [step for step in self.steps if key in step.keys]
-
-    def bases(self, key: str) -> set[str]:
-        """The other variables that this one follows from."""
-        return {base for step in self._using(key) for base in step.scope.bases([key])} - {key}
-
-    def met(self, key: str) -> Any:
-        """The values of a variable that the animals meet, or None."""
-        known = [step.contexts.values.get(key) for step in self.steps]
-        found = next((values for values in known if values is not None), None)
-        return None if found is None else pd.Series(found).dropna().sort_values().unique()
-
-    def is_slope(self, key: str) -> bool:
-        """Whether values between the observed ones have a meaning."""
-        steps = self._using(key)
-        nodes = [n for step in steps for node in step.nodes for n in node.walk()]
-        return (
-            bool(steps)
-            and key not in ("Time", "Age")
-            and not any(key in step.spec.cells for step in steps)
-            and not any(
-                n.kind == "transform" and n.value.is_bare_factor and key in n.variables
-                for n in nodes
-            )
-        )
-
-    def pair(self, shown: list[str]) -> tuple[str, str] | None:
-        pairs = [("f", "to"), *(step.spec.pair for step in self.steps)]
-        return next((pair for pair in pairs if set(pair) <= set(shown)), None)
-
-    @property
-    def titles(self) -> dict[str, str]:
-        clocks = [step.scope.clock for step in self.steps]
-        by_interval = clocks and clocks[0].role == "transition" and not clocks[0].at_end
-        return {"t": "Start of interval"} if by_interval else {}
-
-
-def _spans(formulas: _Formulas, table: pd.DataFrame, given: set[str]) -> dict[str, np.ndarray]:
+def _spans(formulas: Formulas, table: pd.DataFrame, given: set[str]) -> dict[str, np.ndarray]:
     """The observed values of each covariate that could run along the axis."""
     shown, found = variables(table), {}
     for key in shown:
@@ -181,13 +120,7 @@ def _series(table: pd.DataFrame, x: str | None, by: list[str]) -> list[str]:
     for key in [k for k in reversed(keys) if k != x and k not in by and is_number(table[k])]:
         if groups(table, rest := [k for k in keys if k != key]).max() == groups(table, keys).max():
             keys = rest
-    return [*by, *(key for key in keys if key != x and key not in by)]
-
-
-def title_of(name: str, shown: list[str]) -> str:
-    if name == "distance" and shown == ["statistic"]:
-        return "Distance"
-    return f"Probability ({name})" if name in ("initial", "event") else f"Probability of {name}"
+    return [key for key in variables(table) if key in by or (key in keys and key != x)]
 
 
 def arrange(
@@ -203,7 +136,7 @@ def arrange(
 
     `estimates` takes ``at``. `matrix` puts the destination along the axis, if there is one.
     """
-    table, formulas = estimates(at), _Formulas(models, name)
+    table, formulas = estimates(at), Formulas(models, name)
     at, shown = formulas.read(at), variables(table)
     given = set(() if at is None else at)
     spans, pair = _spans(formulas, table, given), formulas.pair(shown)
@@ -222,7 +155,7 @@ def arrange(
         curves = [k for k in free if k in given and is_number(table[k]) and _is_curve(table, k)]
         moves = [key for key in free if key not in (pair or ())]
         x = _default_x(table, spans, curves or moves)
-        if pair and pair[1] in free and (matrix or x is None or _follows(table, x, pair)):
+        if pair and pair[1] in free and (matrix or x is None or _by_moves(table, spans, x, pair)):
             x = pair[1]
         x = "t" if x == "Time" and "Time" not in given else x
 
@@ -240,7 +173,7 @@ def arrange(
         at = at.merge(pd.DataFrame({key: values}), how="cross")
     table = estimates(at) if extra else table
 
-    view = View(table, title_of(name, shown), x, _series(table, x, colours), colours)
+    view = View(table, formulas.title(shown), x, _series(table, x, colours), colours)
     view.titles, view.pair, view.at = formulas.titles, pair, at
     if x is not None and is_number(table[x]):
         view.curve = (x in given or x in extra) and _is_curve(table, x)
@@ -259,7 +192,8 @@ def _is_curve(table: pd.DataFrame, key: str) -> bool:
     return table[key].nunique() >= _CURVE
 
 
-def _follows(table: pd.DataFrame, key: str, pair: tuple[str, str]) -> bool:
-    """Whether a variable, such as a distance, has several values but one for each move."""
-    alone = groups(table, [*pair, key]).max() == groups(table, pair).max()
-    return alone and table[key].nunique(dropna=False) > 1
+def _by_moves(table: pd.DataFrame, spans: dict[str, Any], key: str, pair: tuple[str, str]) -> bool:
+    """Whether a matrix shows more than this variable along the axis would."""
+    moves, values = groups(table, pair).max() + 1, table[key].nunique(dropna=False)
+    one_each = values > 1 and groups(table, [*pair, key]).max() + 1 == moves  # as a distance is
+    return one_each or (moves > LINES and key not in spans and values < table[pair[1]].nunique())

@@ -32,6 +32,7 @@ def draw_weights(table: pd.DataFrame, ax: Axes | None) -> Axes:
     end = 1.35 * max(weights) or 1.0
     ax.set(xlim=(0, end), ylim=(len(names) - 0.4, -0.6))
     ax.set_xticks([tick for tick in ax.get_xticks() if tick <= min(end, 1 + 1e-9)])
+    ax.spines["bottom"].set_bounds(0, min(end, 1))
     ax.tick_params(axis="y", length=0)
     canvas.label("x", "Akaike weight")
     return canvas.finish()

@@ -123,3 +123,24 @@ def test_shares_that_rise_with_distance_give_no_mean(kernel):
         found = model.fit().estimates("distance")
     assert any("do not determine" in str(warning.message) for warning in caught)
     assert found["se"][:2].isna().all() and not (found["se"] == 0).any()
+
+
+def test_comparing_testing_and_saving(tmp_path):
+    table = study("weibull", birds=20_000).set_axis(pd.IntervalIndex.from_breaks(EDGES))
+    model = cm.DispersalDistance(table)
+    fits = {kernel: model.update(kernel=kernel).fit() for kernel in LAWS}
+    models = cm.compare(fits)
+    weights = models.table()["weight"]
+    medians = [fits[kernel].estimates("distance")["estimate"][1] for kernel in weights.index]
+    assert models.average("distance")["estimate"][1] == pytest.approx(weights @ medians, rel=1e-3)
+    test = cm.lrtest(fits["exponential"], fits["weibull"])
+    rise = fits["exponential"].deviance - fits["weibull"].deviance
+    assert (test.statistic, test.df) == (pytest.approx(rise), 1)
+    with pytest.raises(ValueError, match="different data"):
+        cm.compare([model.fit(), model.update(table=table.assign(recaptures=9)).fit()])
+    fits["weibull"].save(tmp_path / "fit.capmark")
+    again = cm.load(tmp_path / "fit.capmark")
+    pd.testing.assert_frame_equal(
+        again.estimates("distance"), fits["weibull"].estimates("distance")
+    )
+    assert "median within the bands" in str(again.summary())
