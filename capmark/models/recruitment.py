@@ -16,6 +16,7 @@ import pandas as pd
 
 from capmark.data import DataError, Histories, as_histories, natural_key
 from capmark.formula.errors import listing
+from capmark.inference.search import Optimum, Request
 from capmark.models.base import check_count
 from capmark.models.life_cycle import FB, PB, POOLED, SB, LifeCycle
 from capmark.models.multistate import RevealingModel, revealing
@@ -29,6 +30,15 @@ _OF_YOUNG = {
     "first_success": "i",
     "first_age": None,
     "constant_age": None,
+}
+# Logits of the first start. From 0, a climb can stop on a lower peak where a sabbatical never ends.
+_USUAL = {
+    "survival": 2.2,
+    "breeding": 0.8,
+    "dispersal": -3.0,
+    "natal_dispersal": -2.2,
+    "recruitment": -1.1,
+    "capture": 1.4,
 }
 
 
@@ -226,6 +236,12 @@ class SpatialRecruitment(RevealingModel):
         return self.update(
             data=restarted(self.data, self._breeds), fixed=fixed or None, **_OF_YOUNG
         )
+
+    def _search(self, request: Request) -> Optimum:
+        if request.start is None and not self._assembly.terms:
+            guess = [s.constant() * _USUAL.get(s.name, 0) for s in self._assembly.steps]
+            request = replace(request, start=self._parameters.working(np.concatenate(guess)))
+        return super()._search(request)
 
     def _resolved(self) -> Mapping[str, Any]:
         given = self._arguments["colonies"]

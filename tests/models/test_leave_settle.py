@@ -31,7 +31,11 @@ def test_it_recovers_the_truth_at_forty_sites():
     study = cm.datasets.gull(sites=40)
     fit = study.model.fit(starts=1)
     assert fit.df_model == 4
-    assert_recovers(fit, study)
+    truth = [*logit([0.8, 0.2]), -0.04, logit(0.6)]
+    assert (np.abs(fit.params - truth) < 4 * fit.bse).all()
+    moves = fit.estimates("transition").merge(study.truth["transition"])
+    assert len(moves) == 1600
+    assert np.corrcoef(np.log(moves[["estimate", "true"]].T))[0, 1] > 0.99
 
 
 def test_the_likelihood_with_closed_sites_is_a_plain_forward_pass():

@@ -6,6 +6,7 @@ import pytest
 from model_checks import assert_recovers
 from reference_cases import CASES, check, read
 from scipy.special import logit
+from scipy.stats import chi2
 
 import capmark as cm
 from capmark.inference.search import generic_point, null_space
@@ -57,9 +58,26 @@ def test_it_reaches_the_deviance_of_the_model_spelled_out_in_states(shared):
     check(case | {"estimates": estimates}, model.fit(starts=1))
 
 
-def test_it_recovers_the_truth(fit):
+def test_it_recovers_the_truth():
+    study = cm.datasets.albatross()
+    fit = study.model.fit(starts=1)
     assert fit.converged
-    assert_recovers(fit, SMALL)
+    assert_recovers(fit, study)
+
+
+def test_a_short_study_cannot_reject_its_truth(fit):
+    """Its Wald intervals can miss, as juvenile survival and recruitment trade off."""
+    truth = []
+    for name in fit.model.formulas:
+        table, design = SMALL.truth[name], fit.model.design(name)
+        if "to" in table:
+            stays = table[table["f"] == table["to"]].set_index("f")["true"]
+            moves = table[table["f"] != table["to"]]
+            link = np.log(moves["true"] / moves["f"].map(stays))
+        else:
+            link = logit(table["true"])
+        truth += list(np.linalg.solve(design.to_numpy(), link))
+    assert 0 < 2 * (fit.llf - fit.model.loglike(truth)) < chi2.ppf(0.999, len(truth))
 
 
 def by_hand(names, age, first_age, pooled, biennial):

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,11 @@ def test_reference(shared, name):
 
 def test_it_recovers_the_truth(fit):
     assert fit.df_model == 19
-    assert_recovers(fit, SWALLOWS)
+    # The last survival and the last capture are all but confounded, so only a profile can cover.
+    capture = SWALLOWS.truth["capture"]
+    assert_recovers(fit, replace(SWALLOWS, truth=SWALLOWS.truth | {"capture": capture[:-1]}))
+    last = fit.estimates("capture", at={"t": 2011}, method="profile", alpha=0.01).iloc[0]
+    assert last["lower"] < capture["true"].iloc[-1] < last["upper"]
 
 
 def test_the_recoding():
