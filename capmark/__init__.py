@@ -1,52 +1,49 @@
 """Survival, dispersal and recruitment from the encounter histories of marked animals."""
 
+from capmark import datasets
 from capmark._version import __version__
 from capmark.data import DataError, Histories, read_biomeco, read_headed, read_inp, read_table
 from capmark.formula.errors import FormulaError
+from capmark.inference.bootstrap import bootstrap_gof, simulation_study
 from capmark.inference.gof import gof
+from capmark.inference.lrtest import lrtest
 from capmark.inference.results import Results
+from capmark.models.distance import DispersalDistance
+from capmark.models.leave_settle import LeaveSettle
 from capmark.models.multievent import Multievent, read_pat
 from capmark.models.multistate import CJS, Multistate
+from capmark.models.recruitment import SpatialRecruitment
+from capmark.models.site_fidelity import SiteFidelity
 from capmark.models.step import Step
+from capmark.selection import ModelSet, compare, fit_set
+from capmark.storage import load
 
 __all__ = [
     "CJS",
     "DataError",
+    "DispersalDistance",
     "FormulaError",
     "Histories",
+    "LeaveSettle",
+    "ModelSet",
     "Multievent",
     "Multistate",
     "Results",
+    "SiteFidelity",
+    "SpatialRecruitment",
     "Step",
     "__version__",
+    "bootstrap_gof",
+    "compare",
+    "datasets",
+    "fit_set",
     "gof",
+    "load",
+    "lrtest",
     "read_biomeco",
     "read_headed",
     "read_inp",
     "read_pat",
     "read_table",
+    "simulation_study",
 ]
-
-_LATER = {
-    "LeaveSettle": "models.leave_settle",
-    "SiteFidelity": "models.site_fidelity",
-    "SpatialRecruitment": "models.recruitment",
-    "DispersalDistance": "models.distance",
-    "compare": "selection",
-    "fit_set": "selection",
-    "ModelSet": "selection",
-    "load": "storage",
-    "lrtest": "inference.lrtest",
-    "bootstrap_gof": "inference.bootstrap",
-    "simulation_study": "inference.bootstrap",
-}
-
-
-def __getattr__(name: str) -> object:
-    from importlib import import_module
-
-    if name == "datasets":
-        return import_module("capmark.datasets")
-    if name not in _LATER:
-        raise AttributeError(name)
-    return getattr(import_module(f"capmark.{_LATER[name]}"), name)
