@@ -18,6 +18,7 @@ from capmark.inference.search import Optimum
 from capmark.inference.uncertainty import Assessment, normal_quantile
 from capmark.likelihood.integration import Orders
 from capmark.likelihood.objective import Objective
+from capmark.likelihood.threads import quiet_blas
 from capmark.warn import warn
 
 _FAR = 14.0  # logits beyond which a limit is the end of the range
@@ -73,7 +74,15 @@ class Profiler:
         if inverse is None and not cheap:
             bend = penalty(at.theta)[2] - self.optimum.hessian + 1e-3 * np.eye(len(at.theta))
             inverse = inverse_curvature(-bend, 0 * at.theta)
-        end = climb(drawn, at.theta, 1e-6 if cheap else 2e-5, None if cheap else inverse, rush=True)
+        with quiet_blas():
+            theta = at.theta
+            if (
+                cheap and np.abs(theta).max() > 12
+            ):  # the last stop's boundaries may not be this one's
+                theta = climb(ridged(drawn), theta, 1e-3).theta
+            end = climb(
+                drawn, theta, 1e-6 if cheap else 2e-5, None if cheap else inverse, rush=True
+            )
         link = float(row(end.theta).link[0])
         drop = self.optimum.llf - end.value - penalty(end.theta)[0]
         if drop < -0.01 and not self._warned:

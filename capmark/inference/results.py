@@ -292,8 +292,8 @@ class Results(Fitted):
             effect, or the profile likelihood of one estimate. By default a matrix for movement
             among several states, and estimates otherwise.
         x : str, optional
-            The variable along the axis. By default a covariate, over its observed range; or else
-            time, or age.
+            The variable along the axis. By default time or age; or else a covariate, over its
+            observed range; or else a factor.
         by : str or list of str, optional
             The variables that colours stand for. Any others are told apart by markers and lines.
         at : dict or DataFrame, optional

@@ -22,6 +22,7 @@ from capmark.warn import warn
 
 MAX_COEFFICIENTS = 5000
 _MAX_OVERLAPPING = 3000  # columns; finding the dependent ones takes the cube of their number
+_MAX_DENSE = 1_000_000_000  # entries; overlapping columns fill in when they are made orthogonal
 _MANY_LEVELS = 25
 
 
@@ -197,7 +198,7 @@ class StepDesign:
 
     def build(self) -> None:
         """Work out the fixed part of the formula."""
-        cells, spot = np.flatnonzero(self.active), self.formula.spot
+        cells = np.flatnonzero(self.active)
         if not len(cells):
             self.kept, self.basis = np.zeros(0, int), np.zeros((0, 0))
             self.names, self.terms = [], []
@@ -210,12 +211,7 @@ class StepDesign:
         if (plain.labels and not plain.covers.all()) or (empty and not self.relative.all()):
             raise self._uncovered(cells[~plain.covers])
         columns = self._with_intercept(columns, frame)
-        most = _MAX_OVERLAPPING if columns.matrix.nnz > columns.covers.sum() else MAX_COEFFICIENTS
-        if columns.occupied.sum() > most:
-            raise spot.error(
-                f"it has {columns.occupied.sum():,} columns, and the limit is {most:,}. Pool "
-                "levels, or use random effects."
-            )
+        self._check_size(columns)
         self.kept, self.basis = whiten(self.differences(columns.matrix))
         kept = columns.take(self.kept)
         self.matrix = spread(rebase(kept.matrix, self.basis), cells, self.active.size)
@@ -226,6 +222,20 @@ class StepDesign:
             self.names.append(label.name + f" #{counts[label.name]}" * (counts[label.name] > 1))
         self.terms = [".".join(sorted(label.term)) or label.name for label in kept.labels]
         self._advise(columns, kept, frame)
+
+    def _check_size(self, columns: Columns) -> None:
+        width, n_cells = int(columns.occupied.sum()), int(columns.covers.sum())
+        overlap = columns.matrix.nnz > n_cells
+        if width > (most := _MAX_OVERLAPPING if overlap else MAX_COEFFICIENTS):
+            raise self.formula.spot.error(
+                f"it has {width:,} columns, and the limit is {most:,}. Pool levels, or use random "
+                "effects."
+            )
+        if overlap and width * n_cells > _MAX_DENSE:
+            raise self.formula.spot.error(
+                f"its {width:,} columns over {n_cells:,} distinct cells do not fit in memory. Pool "
+                "levels, round the individual covariates, or set age_classes."
+            )
 
     def _with_intercept(self, columns: Columns, frame: Frame) -> Columns:
         if not self.intercept:

@@ -87,7 +87,7 @@ def test_a_move_that_nobody_makes():
 
 def test_everyone_survives_and_is_seen():
     fit = cm.CJS(pd.DataFrame({"ch": ["111", "011"], "freq": [10, 5]})).fit()
-    assert fit.converged
+    assert (fit.df_model, fit.converged) == (2, True)
     for name in ("survival", "capture"):
         found = fit.estimates(name).iloc[0]
         assert (found["estimate"], found["upper"], found["boundary"]) == (1, 1, True)
@@ -135,3 +135,11 @@ def test_a_product_of_zero_puts_neither_part_on_a_boundary():
     for name in ("survival", "capture"):
         last = fit.estimates(name).iloc[-1]
         assert not last["identifiable"] and not last["boundary"]
+
+
+def test_a_profile_lets_other_estimates_leave_their_boundaries():
+    frame = simulate(30, [0.9, 0.6, 0.9, 0.7], 0.8, seed=9)
+    fit, plain = cm.CJS(frame, survival="t", capture="t").fit(), deviance_of(frame)
+    at = np.concatenate([fit.estimates(name)["estimate"] for name in ("survival", "capture")])
+    upper = fit.estimates("survival", at={"t": 2}, method="profile")["upper"].item()
+    assert rise(lambda p: plain(p[:4], p[4:]), at, 1, upper) == pytest.approx(cutoff(), abs=0.01)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from plain_models import covariance, cutoff, deviance_of, lowest, rise, simulate
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import capmark as cm
 
@@ -157,3 +157,14 @@ def test_units_change_nothing(weighed, unit, origin):
 def test_a_fit_repeats_and_pickles(fit):
     pd.testing.assert_series_equal(fit.model.fit().params, fit.params, check_exact=True)
     assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())
+
+
+def test_the_profile_of_an_sd():
+    effects = np.random.default_rng(2).normal(0.5, 1.5, (400, 1))
+    model = cm.CJS(simulate(400, [0.9] * 4, special.expit(effects)), capture="i + ind")
+    fit = model.fit()
+    assert "capture: sd(ind)" in fit.params and "Variance components" in str(fit.summary())
+    for sd in fit.conf_int(method="profile").iloc[2]:
+        held = optimize.minimize(lambda b, sd=sd: -2 * model.loglike([*b, sd]), fit.params.iloc[:2])
+        assert held.fun - fit.deviance == pytest.approx(cutoff(), abs=0.02)
+    np.testing.assert_allclose(fit.decode()[["alive", "dead"]].sum(axis=1), 1)
