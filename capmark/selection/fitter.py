@@ -6,7 +6,7 @@ waves before it. So no number depends on how many workers there are, or on an in
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -71,7 +71,10 @@ def _fit(options: dict[str, Any], task: tuple[Model, Results | None, bool]) -> O
 
 
 class Fitter:
-    """The fits and failures so far. `shown` is a progress bar."""
+    """The fits and failures so far.
+
+    `shown` is a progress bar. `apart` may know cheaply that one model is not nested in another.
+    """
 
     def __init__(
         self, options: dict[str, Any], chat: float, n_jobs: int | None, folder: Any, shown: Any
@@ -80,6 +83,7 @@ class Fitter:
         self.folder = None if folder is None else Folder(folder, options)
         self.fits: dict[Hashable, Results] = {}
         self.failures: dict[Hashable, Failure] = {}
+        self.apart: Callable[[Hashable, Hashable], bool] = lambda small, large: False
         self._nested: dict[tuple[Model, Model], bool] = {}
         self._repaired: set[tuple[Hashable, Hashable, float]] = set()
 
@@ -150,7 +154,9 @@ class Fitter:
         for other, small in sorted(self.fits.items(), key=lambda item: item[1].deviance):
             if small.deviance > large.deviance - _SAME:
                 break
-            if small.df_model <= len(large.params) and self.nested(small.model, large.model):
+            if small.df_model > len(large.model.param_names) or self.apart(other, name):
+                continue
+            if self.nested(small.model, large.model):
                 yield other
 
     def _repair(self) -> None:

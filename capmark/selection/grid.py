@@ -93,14 +93,14 @@ def _places(tables: Mapping[Hashable, Cells]) -> dict[Hashable, list[str]]:
     """The places on which each model is joined. One without states applies to every state."""
     needs = {k: {base for key in c.shown for base in c.bases(key)} for k, c in tables.items()}
     joined: dict[Hashable, list[str]] = {label: [] for label in tables}
-    for label, cells in tables.items():
-        for key in cells.places:
-            own = cells.states(key)
-            users = {k: c.states(key) for k, c in tables.items() if key in needs[k] & {*c.places}}
+    for key in dict.fromkeys(key for cells in tables.values() for key in cells.places):
+        having = {k: cells.states(key) for k, cells in tables.items() if key in cells.places}
+        users = {k: states for k, states in having.items() if key in needs[k]}
+        for label, own in having.items():
             strangers = [k for k, states in users.items() if states and own and not states & own]
             if label in users and strangers:
                 raise ValueError(
-                    f"In {cells.name}, {key} is {listing(sorted(own), 4)} for {label}, but "
+                    f"In {tables[label].name}, {key} is {listing(sorted(own), 4)} for {label}, but "
                     f"{listing(sorted(users[strangers[0]]), 4)} for {strangers[0]}. Label them "
                     "alike, or average over some of the models."
                 )

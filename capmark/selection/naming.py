@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -14,8 +14,8 @@ def notation(formulas: Mapping[str, str]) -> str:
     return " ".join(f"{name}({formula})" for name, formula in formulas.items())
 
 
-def unused(name: str, taken: Iterable[Hashable]) -> str:
-    taken, free, k = set(taken), name, 1
+def unused(name: str, taken: Container[Hashable]) -> str:
+    free, k = name, 1
     while free in taken:
         free = f"{name} #{(k := k + 1)}"
     return free

@@ -60,6 +60,22 @@ class _Search:
         self.models: dict[Choice, Model | Exception] = {}
         self.trials: list[Trial] = []
         self.heard: set[Any] = set()
+        self._choices: dict[Hashable, Choice] = {}
+        self._within: dict[tuple[int, int, int], bool] = {}
+        if all(key in model.formulas for key in self.keys):
+            fitter.apart = self._apart
+
+    def _apart(self, small_name: Hashable, large_name: Hashable) -> bool:
+        """Whether a formula of one is not nested in the other's. Each pair is tried only once."""
+        small, large = self._choices[small_name], self._choices[large_name]
+        for k, (i, j) in enumerate(zip(small, large, strict=True)):
+            if i != j and (k, i, j) not in self._within:
+                pair = self.models.get(self.line(large, k)[i]), self.models[large]
+                if isinstance(pair[0], Model) and isinstance(pair[1], Model):
+                    self._within[k, i, j] = self.fitter.nested(pair[0], pair[1])
+            if not self._within.get((k, i, j), True):
+                return True
+        return False
 
     def _changes(self, choice: Choice) -> dict[str, Any]:
         return {key: self.options[key][k] for key, k in zip(self.keys, choice, strict=True)}
@@ -88,7 +104,8 @@ class _Search:
             told = key in formulas or (isinstance(value, str) and value in formulas.values())
             if not told and len(self.options[key]) > 1:
                 name += f" {key}={value!r}" if is_brief(value) else f" {key}[{k}]"
-        self.names[choice] = name = unused(name, self.names.values())
+        self.names[choice] = name = unused(name, self._choices)
+        self._choices[name] = choice
         if isinstance(model, Exception):
             self.fitter.fail(name, formulas, describe(model))
 
