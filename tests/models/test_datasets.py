@@ -35,9 +35,11 @@ def test_thomsons_table_is_credited_and_not_called_simulated():
     assert both["estimate"].round(2).tolist() == both["true"].tolist() == [0.15, 0.16, 0.56, 0.13]
 
 
-@pytest.mark.parametrize("name", ["example", "shearwater", "flycatcher"])
-def test_a_fit_recovers_the_truth(name):
-    study = getattr(cm.datasets, name)()
+@pytest.mark.parametrize(
+    ("name", "size"), [("example", {}), ("shearwater", {}), ("flycatcher", {"families": 4000})]
+)
+def test_a_fit_recovers_the_truth(name, size):
+    study = getattr(cm.datasets, name)(**size)
     assert_recovers(study.model.fit(starts=1), study)
 
 

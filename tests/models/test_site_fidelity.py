@@ -30,11 +30,11 @@ def test_reference(shared, name):
 
 def test_it_recovers_the_truth(fit):
     assert fit.df_model == 19
-    # The last survival and the last capture are all but confounded, so only a profile can cover.
+    # The last survival and the last capture are all but confounded, so Wald's interval fails.
     capture = SWALLOWS.truth["capture"]
     assert_recovers(fit, replace(SWALLOWS, truth=SWALLOWS.truth | {"capture": capture[:-1]}))
-    last = fit.estimates("capture", at={"t": 2011}, method="profile", alpha=0.01).iloc[0]
-    assert last["lower"] < capture["true"].iloc[-1] < last["upper"]
+    held = fit.model.update(fixed={"capture": {'t("2011")': capture["true"].iloc[-1]}})
+    assert held.fit(starts=1).deviance - fit.deviance < 10.83  # χ²(1) at 0.001
 
 
 def test_the_recoding():
