@@ -130,7 +130,10 @@ class Profiler:
                 return at.link, at.theta
             if at.drop < drop and x >= far:
                 return side * np.inf, at.theta
-            x = min(here + np.clip(move, -4 * unit, (3 if bounded else 10) * unit), far)
+            stride = (3 if bounded else 10) * unit
+            if regular and bounded:  # the SE is no guide to a profile that has levelled off
+                stride = max(stride, min(here - side * centre, 3.0))
+            x = min(here + np.clip(move, -4 * unit, stride), far)
             x = x if inside < x < outside or np.isinf(outside) else (inside + outside) / 2
         return np.nan, at.theta
 

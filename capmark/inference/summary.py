@@ -71,7 +71,7 @@ def _notes(fit: Results, found: dict[str, Assessment], profiled: bool) -> list[s
         where = "Its interval is" if profiled else "estimates() gives it an interval"
         notes.append(
             f"An estimate on a boundary has no SE, and still counts as a parameter. {where} by "
-            "profile likelihood."
+            'profile likelihood. Other SEs take it as known: check them with method="profile".'
         )
     if len((variance := fit._assessed[1]).quantity):
         if (variance.regular & (variance.link_se > 1)).any():
