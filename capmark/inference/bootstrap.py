@@ -218,7 +218,8 @@ def simulation_study(
     ['survival: intercept', 'capture: intercept']
     """
     if isinstance(model, Results):
-        model, params = model.model, model.params if params is None else params
+        params = model.params if params is None else params
+        model = model.model
     if not isinstance(model, Model):
         raise TypeError(f"model is a model or a fit, not a {type(model).__name__}.")
     if params is None or callable(params):

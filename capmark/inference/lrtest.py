@@ -78,7 +78,9 @@ def _table(null: Results, alternative: Results) -> pd.DataFrame:
     if type(null.model) is not type(alternative.model):
         table["class"] = [type(fit.model).__name__ for fit in fits]
     names = dict.fromkeys([*null.model.formulas, *alternative.model.formulas])
-    columns = [(name, [fit.model.formulas.get(name, "") for fit in fits]) for name in names]
+    columns: list[tuple[str, Any]] = [
+        (name, [fit.model.formulas.get(name, "") for fit in fits]) for name in names
+    ]
     held = [fit.model._arguments.get("fixed") or "" for fit in fits]
     if held[0] != held[1]:
         columns.append(("fixed", [str(values) for values in held]))

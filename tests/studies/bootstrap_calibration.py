@@ -17,7 +17,8 @@ def both(model, data):
     row = {}
     for copies in (1, 2):
         frame = data.to_frame().assign(freq=copies * data.freq)
-        fit = model.update(data=frame).fit(starts=1, progress=False)
+        copied = cm.Histories(frame, occasions=data.occasions)
+        fit = model.update(data=copied).fit(starts=1, progress=False)
         seed = int(1000 * fit.deviance)
         test = cm.bootstrap_gof(fit, replicates=REPLICATES, rng=seed, n_jobs=1, progress=False)
         row |= {f"chat {copies}": test.chat, f"rejected {copies}": test.pvalue <= 0.05}
