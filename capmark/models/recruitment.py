@@ -57,7 +57,7 @@ class SpatialRecruitment(RevealingModel):
     ``stage``     SB, FB, PSB, PFB or PB; before the interval, except in `capture`
     ``success``   ``successful`` (SB, PSB) or ``failed`` (FB, PFB, PB)
     ``presence``  ``present`` (SB, FB) or ``absent`` (PSB, PFB, PB)
-    ``a``, age    years since marking, at the end of the interval: a chick's true age
+    ``a``, age    years since marking, at the interval's end; one more than that in `capture`
     ============= ================================================================================
 
     Parameters
