@@ -117,4 +117,4 @@ class Problem:
     def matrices(self, family: int, eta: np.ndarray, cells: np.ndarray, time: int) -> np.ndarray:
         """A family's matrices at one time, [animal, state, state or event], in numpy."""
         length = self.intervals[min(time, len(self.intervals) - 1)]
-        return self.structure.matrices(np, family, eta, self.fixed[cells], length)
+        return self.structure.matrices(family, eta, self.fixed[cells], length)

@@ -109,7 +109,7 @@ class Structure:
         return product(steps)
 
     def matrices(
-        self, xp: object, family: int, eta: np.ndarray, fixed: np.ndarray, length: float
+        self, family: int, eta: np.ndarray, fixed: np.ndarray, length: float
     ) -> np.ndarray:
         """A family's matrices, [context, state, state or event], from cells [cell, context]."""
         links = self.links(family, np.broadcast_to(fixed, eta.shape), np.full(eta.shape[1], length))

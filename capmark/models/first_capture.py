@@ -18,11 +18,9 @@ from capmark.models.step_design import StepDesign
 def _matters(structure: Structure, fixed: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """For each column of shifts in the predictors, whether it changes the first encounter."""
     eta = np.random.default_rng(0).normal(0, 0.5, (len(fixed), 1))
-    base = structure.matrices(np, FIRST, eta, fixed[:, None], 1.0)
+    base = structure.matrices(FIRST, eta, fixed[:, None], 1.0)
     found = [
-        np.abs(structure.matrices(np, FIRST, eta + part, fixed[:, None], 1.0) - base).max(
-            axis=(1, 2)
-        )
+        np.abs(structure.matrices(FIRST, eta + part, fixed[:, None], 1.0) - base).max(axis=(1, 2))
         for part in np.array_split(shifts, 1 + shifts.shape[1] // 64, axis=1)
     ]
     return np.concatenate(found) > 1e-12
