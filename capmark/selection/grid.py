@@ -139,7 +139,8 @@ def _rows(cells: Cells, places: list[str], grid: pd.DataFrame, levels: _Levels) 
     if ruled_out.any():
         if (unlisted := cells.unlisted()) is not None:
             ruled_out &= _find(grid, levels.codes(unlisted, places)) < 0
-        for key in places:
+        # A state that the model lacks has no estimates of its own, but nothing moves into it.
+        for key in (key for key in places if key != "to" or "f" not in places):
             known = [text in cells.states(key) for text in levels.levels[key]]
             ruled_out &= np.append(known, False)[grid[key]]
     return np.where(rows >= 0, rows, np.where(ruled_out, _ZERO, _ABSENT))

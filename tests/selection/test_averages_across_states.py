@@ -58,6 +58,16 @@ def test_a_move_that_a_model_rules_out_counts_as_zero(gulls):
         models.average("transition", {"f": "S9"})
 
 
+def test_a_state_that_a_model_lacks_is_left_out_and_never_entered(gulls):
+    seen = gulls[0].update(transition="i")
+    models = evenly(
+        {"seen": seen.fit(starts=1), "away": seen.update(unobservable=["U"]).fit(starts=1)}
+    )
+    table = models.average("transition")
+    assert list(table["left_out"] == "seen") == list(table["f"] == "U")
+    np.testing.assert_allclose(table.groupby("f", observed=True)["estimate"].sum(), [1] * 5)
+
+
 def test_a_model_with_one_class_applies_to_every_class():
     classes = cm.Multievent(
         songbirds(),
