@@ -145,7 +145,9 @@ class Canvas:
         if not entries:
             return
         place: dict[str, Any] = {"loc": "best"}
-        if self.own or corner or len(entries) > 6:
+        # matplotlib's "best" does not see intervals, so go outside wherever a layout makes room.
+        figure: Any = self.ax.figure
+        if self.own or corner or len(entries) > 6 or figure.get_layout_engine() is not None:
             where = "lower left" if corner else "upper left"
             place = {"loc": where, "bbox_to_anchor": (1.02, 1 - corner), "borderaxespad": 0}
         # The labels are set afterwards, as matplotlib hides those that start with an underscore.

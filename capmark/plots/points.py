@@ -106,7 +106,8 @@ def keep_in_range(ax: Axes, axis: str) -> None:
     spare = max(0.01 * min(high, 1) - (high - low), 0) / 2
     low, high = low - spare, high + spare
     margin = 0.04 * (high - low)
-    getattr(ax, f"set_{axis}lim")(max(low, -margin), min(high, 1 + margin))
+    # Autoscaling stays as it was, or a later plot on these or on shared axes would be cut off.
+    getattr(ax, f"set_{axis}lim")(max(low, -margin), min(high, 1 + margin), auto=None)
     ax.ticklabel_format(axis=axis, useOffset=False)  # type: ignore[arg-type]
 
 
@@ -179,10 +180,10 @@ def draw_estimates(view: View, ax: Axes | None) -> Axes:
         canvas.ax.set(**{f"{base}lim": ends[::-1] if across else ends})
         if x is None:
             canvas.ax.set_xticks([])
-    if view.title != "Distance":
-        keep_in_range(canvas.ax, value)
     if view.observed is not None:
         _rug(canvas.ax, view.observed)
+    if view.title != "Distance":
+        keep_in_range(canvas.ax, value)
     if across:
         canvas.ax.grid(axis="x", color="#E6E6E6", lw=0.6)
         canvas.ax.set_axisbelow(True)

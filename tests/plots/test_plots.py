@@ -286,6 +286,19 @@ def test_the_users_axes_and_figure_are_kept(timed):
     assert pyplot.get_fignums() == [figure.number] and list(figure.get_size_inches()) == [9, 3]
 
 
+def test_shared_axes_show_both_plots_and_keep_the_legend_clear(sloped):
+    figure, (left, right) = pyplot.subplots(1, 2, sharey=True, layout="constrained")
+    places = {left: {"mass": [14, 15, 16]}, right: {"mass": [24, 25, 26]}}
+    for ax, at in places.items():
+        sloped.plot("survival", at=at, ax=ax)
+    figure.draw_without_rendering()
+    low, high = left.get_ylim()
+    for ax, at in places.items():
+        table = sloped.estimates("survival", at=at)
+        assert low <= table["lower"].min() and table["upper"].max() <= high
+        assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
+
+
 def test_a_fit_that_did_not_converge_says_so(bands):
     fit = cm.Results(bands.model, replace(bands._optimum, converged=False))
     assert [text.get_text() for text in fit.plot().texts] == ["NOT CONVERGED"]
