@@ -1,7 +1,9 @@
+import os
 from pathlib import Path
 
 import pytest
 
+os.environ["MPLBACKEND"] = "Agg"
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

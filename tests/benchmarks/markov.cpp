@@ -32,7 +32,10 @@ Type objective_function<Type>::operator()() {
   matrix<Type> terms(members.rows(), nodes.rows());
   for (int n = 0; n < nodes.rows(); n++) {
     vector<Type> u = vector<Type>(nodes.row(n)) * exp(log_sd);
-    if (u.size() == 2) u(1) = tanh(atanh_corr) * u(0) + u(1) / cosh(atanh_corr);
+    if (u.size() == 2) {  // the mean and the difference of the pair, which are capmark's axes too
+      Type mean = u(0) * sqrt(invlogit(2 * atanh_corr)), half = u(1) * sqrt(invlogit(-2 * atanh_corr));
+      u(0) = mean + half, u(1) = mean - half;
+    }
     vector<Type> capture = logistic(vector<Type>(capture_eta + capture_z * u), capture_fixed);
     vector<Type> eta = move_eta + transition_z * u;
     matrix<Type> move(n_contexts, n_moves);
