@@ -21,6 +21,7 @@ from .labels import (
     distinct,
     find_column,
     first_place,
+    fold,
     natural_sort,
     plain,
 )
@@ -88,6 +89,13 @@ def from_long(
             "a column says whether the animal was seen, name it with event=."
         )
     covariates, varying = _per_animal(table, animal, cell, labels, places)
+    for name, column in table.items():
+        if name != ids.name and fold(name) == "freq" and column.dtype.kind in "if":
+            warn(
+                f"Column {show(name)} is taken as a covariate: in long data each identifier is one "
+                "animal, and is released. If it holds counts or losses on capture, put them in the "
+                "freq of to_frame() and build the Histories again. If not, rename it."
+            )
     if ids.dtype.kind in "iuf":  # a ring number is a label, never a slope
         covariates[ids.name] = pd.Categorical(covariates[ids.name])
     if varying:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def arbitrary(model: Model, negative: bool = False) -> np.ndarray:
         elif negative and covariance.corr != "spatial":
             phi[covariance.n_sds :] -= 0.6
         theta[c.own] = phi
-    return theta + getattr(model, "_origin", float)()
+    return theta + cast(Any, model)._origin()
 
 
 def _history_outputs(model: Any, rows: np.ndarray) -> Outputs:
@@ -127,13 +127,15 @@ class Embedding:
 
     def _by_steps(self, theta: np.ndarray) -> tuple[np.ndarray, set[int]]:
         """The coefficients, and the small model's steps that they reproduce."""
-        found, matched = np.zeros(self.n_fixed), set()
+        found, matched = self.large._origin()[: self.n_fixed], set()
         if (alignment := self.alignment) is not None:
             for k, (j, pair) in alignment.pairs.items():
                 eta = pair.designs[0] @ theta[alignment.small.slices[k]]
                 own, exact = pair.carry(eta)
                 matched |= {k} if exact else set()
-                own = own if exact else pair.carry(np.clip(eta, -_EDGE, _EDGE))[0]
+                if not exact:
+                    usual = pair.designs[0] @ pair.small.origin()
+                    own = pair.carry(np.clip(eta, usual - _EDGE, usual + _EDGE))[0]
                 found[alignment.large.slices[j]] = own
         return found, matched
 

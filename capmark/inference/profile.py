@@ -7,6 +7,7 @@ is exactly on the profile of h, and the penalty's pull is the profile's slope th
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -120,11 +121,15 @@ class Profiler:
             if at.drop < drop and abs(at.link - before.link) < 1e-4 * unit < (x - here) / 100:
                 return at.link, at.theta  # the model lets it go no further
             inside, outside = (here, outside) if at.drop < drop else (inside, here)
+            # A climb cannot resolve so slight a pull, so the last two stops give the slope.
+            level = regular and slope * unit < 0.05 and here != side * before.link
+            if level:
+                slope = (at.drop - before.drop) / (here - side * before.link)
             # The drop is about quadratic near an inner peak, and exponential near a boundary.
             ratio = drop / at.drop
             move = at.drop * (2 * (np.sqrt(ratio) - 1) if regular else np.log(ratio))
             move = move / slope if slope > 1e-12 else np.inf
-            if abs(ratio - 1) < 0.01 and np.isfinite(move):
+            if abs(ratio - 1) < (0.001 if level else 0.01) and np.isfinite(move):
                 return side * (here + move), at.theta
             if outside - inside < 1e-4 * unit:
                 return at.link, at.theta
@@ -152,8 +157,15 @@ class Profiler:
 
     def limits(self, found: Assessment, k: int, alpha: float, chat: float) -> tuple[float, float]:
         """The interval of row `k`. NaN is a limit that could not be found."""
-        row, centre = found.quantity.take(np.array([k])), float(found.values.link[k])
+        asked = found.quantity.take(np.array([k]))
+        link = found.values.link[[k]]
+        if found.regular[k] and abs(link) <= abs(asked.depth(link)):  # its own scale is the milder
+            asked = replace(asked, span=None)
+        row, centre = asked.per_interval(), float(asked.depth(link)[0])
         se = found.link_se[k] if found.regular[k] else np.nan
+        if row is not asked and se > 0:
+            se *= np.linalg.norm(row(self.optimum.theta).slope)
+            se /= np.linalg.norm(found.values.slope[k])
         drop, ends = chat * normal_quantile(alpha) ** 2 / 2, []
         for side in (-1, 1):
             if se == 0 or (found.boundary[k] and side * centre > 0):
@@ -164,7 +176,7 @@ class Profiler:
                 end, theta = self._search(self.objective(orders), row, centre, se, side, drop)
                 used, orders = orders, self.refine(theta, orders) if np.isfinite(end) else orders
             ends.append(end)
-        lower, upper = from_link(np.array(ends), row.low, row.high)
+        lower, upper = asked.from_depth(np.array(ends))
         return float(lower), float(upper)
 
     def curve(self, row: Quantity, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,8 @@ class Quantity:
     are on a boundary that the parameters reach at a finite value. `shown` is the labels that tell
     the rows apart for a user; the others let tables of different models be joined. `undefined`
     says which rows have no meaning at a point, as a correlation has none when its SD is 0.
+    `span` is, for survival per unit of time, the length of its interval, and minus that for
+    its complement.
     """
 
     labels: pd.DataFrame
@@ -48,6 +50,7 @@ class Quantity:
     edge: Callable[[np.ndarray], np.ndarray] | None = None
     shown: list[str] = field(default_factory=list)
     undefined: Callable[[np.ndarray], np.ndarray] | None = None
+    span: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -66,7 +69,38 @@ class Quantity:
             None if edge is None else lambda theta: edge(theta)[rows],
             self.shown,
             None if undefined is None else lambda theta: undefined(theta)[rows],
+            None if self.span is None else self.span[rows],
         )
+
+    def depth(self, link: np.ndarray) -> np.ndarray:
+        """The link over the whole interval, which says how near a boundary survival is."""
+        return link if self.span is None else _stretched(link, self.span).link
+
+    def from_depth(self, depth: np.ndarray) -> np.ndarray:
+        link = depth if self.span is None else _stretched(depth, 1 / self.span).link
+        return from_link(link, self.low, self.high)
+
+    def per_interval(self) -> Quantity:
+        """The quantity whose link is `depth`."""
+        if (span := self.span) is None:
+            return self
+
+        def evaluate(theta: np.ndarray, rows: np.ndarray) -> Values:
+            values = self.evaluate(theta, rows)
+            found = _stretched(values.link, span[rows])
+            return found._replace(slope=found.slope * values.slope)
+
+        return replace(self, evaluate=evaluate, span=None)
+
+
+def _stretched(link: np.ndarray, span: np.ndarray) -> Values:
+    """Probabilities, or their complements, raised to a power; the slope is in their own link."""
+    sign, power = np.sign(span), np.abs(span)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        log = power * special.log_expit(sign * link)
+        rest = -np.expm1(log)
+        found, slope = sign * (log - np.log(rest)), power * special.expit(-sign * link) / rest
+    return Values(special.expit(found), found, slope[:, None], np.exp(log) * rest)
 
 
 def from_link(link: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

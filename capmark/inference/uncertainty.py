@@ -58,7 +58,7 @@ class Assessment:
             from_link(values.link + side * z * self.link_se, q.low, q.high) for side in (-1, 1)
         ]
         estimate = np.where(
-            self.boundary, np.where(values.link > 0, q.high, q.low), values.estimate
+            self.boundary, np.where(q.depth(values.link) > 0, q.high, q.low), values.estimate
         )
         estimate = np.where(np.isfinite(estimate), estimate, values.estimate)
         blank = np.where(q.fixed, estimate, np.nan)
@@ -104,8 +104,12 @@ class Uncertainty:
         for k in doubtful if len(doubtful) <= _MOST_DOUBTFUL else ():
             link, reach = values.link[k], np.linalg.norm(values.slope[k] @ self.root)
             tries = [(link - reach, reach / 5), (link + reach, reach / 5)]
-            tries = [(4 * np.sign(link), 0.2)] if boundary[k] else tries
             row = quantity.take(np.array([k]))
+            if boundary[k]:
+                row, tries = (
+                    row.per_interval(),
+                    [(4 * np.sign(quantity.depth(values.link)[k]), 0.2)],
+                )
             held[k] = all(slack > 0 and self.resists(row, to, slack) for to, slack in tries)
         return held
 
@@ -121,8 +125,9 @@ class Uncertainty:
             confounded = confounded | undefined
         leaks = self.leaks(values.slope)
         if quantity.edge is None:
-            far = np.abs(values.link) * np.isfinite(quantity.high)
-            boundary = (leaks & (far > _NEAR_EDGE)) | (far > 25)
+            far, own = np.abs([quantity.depth(values.link), values.link])
+            boundary = (leaks & (far > _NEAR_EDGE)) | (np.minimum(far, own) > 25) | (own > 600)
+            boundary &= np.isfinite(quantity.high)
             confounded &= ~self._held(quantity, values, confounded, boundary)
         else:
             boundary = quantity.edge(optimum.theta)

@@ -207,6 +207,10 @@ class Assembly:
         modelled = bool(blueprint.initial) and len(blueprint.events) > 1
         return "modelled" if modelled else "given", int((scramble(history) * animals).sum())
 
+    def origin(self) -> np.ndarray:
+        """The working coefficients of an ordinary point."""
+        return np.concatenate([step.origin() for step in self.steps])
+
     def step(self, name: Any) -> StepDesign:
         for step in self.steps:
             if step.name == name:

@@ -46,10 +46,10 @@ class Covariate:
             given = self._label(np.asarray(given), cells, pair)
         if isinstance(given, pd.DataFrame):
             given = self._stack(given, pair)
-        elif not isinstance(given, pd.Series) or (
-            given.index.name is None and isinstance(given.index, pd.RangeIndex)
-        ):
+        elif not isinstance(given, pd.Series):
             given = self._by_time(given, clock)
+        elif given.index.name is None and isinstance(given.index, pd.RangeIndex):
+            given = self._by_range(given, clock)
         self.bases = [self._key(level, vocabulary) for level in given.index.names]
         labels = given.index.to_frame(index=False).map(code_text)
         if labels.duplicated().any():
@@ -93,6 +93,13 @@ class Covariate:
         skip = size < n and clock.counts_occasions  # capture takes the interval that ends at it
         labels = pd.Index(clock.occasions[skip : skip + size], name="t")
         return pd.Series(given if isinstance(given, pd.Series) else list(given)).set_axis(labels)
+
+    def _by_range(self, given: pd.Series, clock: Clock) -> pd.Series:
+        """Row numbers go by position. Labels that say otherwise stay, and must be named."""
+        placed = self._by_time(given, clock)
+        own, occasions = ([code_text(x) for x in part] for part in (given.index, clock.occasions))
+        numbers = given.index.equals(pd.RangeIndex(len(given))) or set(own).isdisjoint(occasions)
+        return placed if numbers or own == occasions[: len(own)] else given
 
     def _key(self, level: Any, vocabulary: Vocabulary) -> str:
         if level is None:

@@ -21,7 +21,8 @@ from scipy import linalg
 from capmark.data import DataError, Histories
 from capmark.inference.parameters import Component, Parameters
 from capmark.inference.quantity import Quantity
-from capmark.inference.search import Optimum, Request, search, search_mixed
+from capmark.inference.search import Optimum, Request
+from capmark.inference.shifted import search_around
 from capmark.likelihood.integration import Orders
 from capmark.likelihood.objective import Objective
 from capmark.models import paths, tables
@@ -110,10 +111,13 @@ class MarkovModel(Model):
     def _refine(self, theta: np.ndarray, orders: Orders | None = None) -> Orders:
         return self._integration.refine(theta, orders or self._integration.lowest_orders())[0]
 
+    def _origin(self) -> np.ndarray:
+        """An ordinary point, whatever the unit of time."""
+        origin = self._assembly.origin()
+        return np.pad(origin, (0, len(self._parameters) - len(origin)))
+
     def _search(self, request: Request) -> Optimum:
-        if self._assembly.terms:
-            return search_mixed(self._integration, request)
-        return search(self._integration.fixed, request)
+        return search_around(self._integration, self._origin(), request)
 
     def _quantity(self, name: str, at: Any, marginal: bool) -> Quantity:
         quantity = cell_probabilities(self._assembly, name, at, marginal)

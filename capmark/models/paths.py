@@ -166,7 +166,7 @@ def _evidence(
 def check_possible(assembly: Assembly) -> None:
     """Refuse a history that has probability 0 whatever the parameters are."""
     integration = assembly.integration
-    theta = np.zeros(integration.n_fixed)
+    theta = assembly.origin()
     engine = integration.fixed.engine
     bad = engine.counts @ np.isinf(engine.log_probabilities(theta)[:, 0]) > 0
     if not len(rows := np.flatnonzero(bad[assembly.problem.row_of])):

@@ -312,8 +312,19 @@ def cell_probabilities(assembly: Assembly, name: str, at: Any, marginal: bool) -
     columns = {**frame.values, **{key: column[context] for key, column in labelled.items()}}
     labels = pd.DataFrame(columns, index=range(len(cell)))
     shown = [key for key in shown if key in labels]
+    span, intervals = None, step.scope.clock.intervals
+    if spec.pattern.per_time and (intervals != 1).any():
+        ends = int(step.scope.clock.at_end)
+        span = intervals[values["t"].codes[context] - ends] if "t" in values else intervals.min()
+        span = np.where(cell < n_free, span, -span)
     quantity = Quantity(
-        labels, evaluate, 0 * room, np.where(place >= 0, room, 1.0), place < 0, shown=shown
+        labels,
+        evaluate,
+        0 * room,
+        np.where(place >= 0, room, 1.0),
+        place < 0,
+        shown=shown,
+        span=span,
     )
     return quantity.take(
         _wanted(labels, listed.ravel(), at[[key for key in at if key in spec.cells]], shown, name)

@@ -240,7 +240,8 @@ class SpatialRecruitment(RevealingModel):
     def _search(self, request: Request) -> Optimum:
         if request.start is None and not self._assembly.terms:
             guess = [s.constant() * _USUAL.get(s.name, 0) for s in self._assembly.steps]
-            request = replace(request, start=self._parameters.working(np.concatenate(guess)))
+            start = self._parameters.working(np.concatenate(guess)) + self._origin()
+            request = replace(request, start=start)
         return super()._search(request)
 
     def _resolved(self) -> Mapping[str, Any]:

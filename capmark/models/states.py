@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from capmark.data import DataError, Histories, check_levels, natural_key
+from capmark.data.labels import plain
 from capmark.data.limits import check_states
 from capmark.formula.errors import listing
 from capmark.models.step import factor
 
 
 def code_text(code: Any) -> str:
-    """An event code as the data hold it."""
+    """An event code or a label as the data hold it."""
+    if isinstance(code, dt.datetime | np.datetime64) and not pd.isna(code):
+        code = plain(code)
     return str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
 
 

@@ -251,11 +251,23 @@ class StepDesign:
         frame = replace(frame, after_first=self.after_first)
         return self._with_intercept(self.design(frame), frame).take(self.kept).matrix
 
-    def constant(self) -> np.ndarray:
-        """The coefficients that add 1 to every active cell; zeros if none do."""
+    def _nearest_to_one(self) -> tuple[np.ndarray, bool]:
+        """The working coefficients nearest to 1 in every active cell, and whether they give it."""
         matrix = self.matrix[np.flatnonzero(self.active)]
         working = matrix.sum(axis=0) / matrix.power(2).sum(axis=0)
-        return self.basis @ working * np.allclose(matrix @ working, 1)
+        return working, np.allclose(matrix @ working, 1)
+
+    def constant(self) -> np.ndarray:
+        """The coefficients that add 1 to every active cell; zeros if none do."""
+        working, exact = self._nearest_to_one()
+        return self.basis @ working * exact
+
+    def origin(self) -> np.ndarray:
+        """Working coefficients at which half survive a long interval; otherwise zeros."""
+        span = self.scope.clock.intervals.mean()
+        if span <= 2 or not (self.spec.pattern.per_time and self.names):
+            return np.zeros(len(self.names))
+        return -np.log(np.expm1(np.log(2) / span)) * self._nearest_to_one()[0]
 
     def _uncovered(self, cells: np.ndarray) -> FormulaError:
         keys = [*self.formula.fixed.variables, *self.spec.outcome]

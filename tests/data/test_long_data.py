@@ -121,3 +121,10 @@ def test_repeated_records_that_disagree_leave_the_value_missing():
 def test_a_full_grid_without_events_warns():
     with pytest.warns(UserWarning, match="event="):
         from_long("aabbcc", [1, 2] * 3, seen=[1, 0, 1, 1, 0, 1])
+
+
+def test_a_count_in_long_data_is_not_ignored_in_silence():
+    records = pd.DataFrame({"id": [1, 1, 2], "year": [2001, 2002, 2001], "freq": [5, 5, -1]})
+    with pytest.warns(UserWarning, match="'freq' is taken as a covariate"):
+        data = Histories.from_long(records, id="id", occasion="year")
+    assert list(data.freq) == [1, 1]
