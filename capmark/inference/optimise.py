@@ -6,7 +6,7 @@ boundary. This one stops on the likelihood that is left to gain, and walks off a
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -169,9 +169,15 @@ def ridged(objective: Objective) -> Penalised:
     return Penalised(objective, lambda x: (_RIDGE * (x @ x) / 2, _RIDGE * x, _RIDGE))
 
 
-def approach(objective: Objective, theta: np.ndarray, tick: Callable[[], object]) -> Point:
-    """Climb from a start to near enough a peak to tell it from others."""
+def approach(
+    objective: Objective, theta: np.ndarray, tick: Callable[[], object], known: Sequence[Point] = ()
+) -> Point:
+    """Climb from a start to near enough a peak to tell it from others, or to a `known` one."""
     near = climb(ridged(objective), theta, 0.02 if objective.refresh == 1 else 1e-3, tick=tick)
+    height = near.value + _RIDGE * (near.theta @ near.theta) / 2
+    for peak in known:
+        if np.abs(near.theta - peak.theta).max(initial=0) < 0.1 and 0 <= peak.value - height < 0.05:
+            return peak
     tolerance = 1e-10 if objective.refresh == 1 else 1e-5
     peak = climb(objective, near.theta, tolerance, near.inverse, rush=True, tick=tick)
     return replace(peak, steps=peak.steps + near.steps)

@@ -86,8 +86,10 @@ def _fixed_peaks(objective: Objective, request: Request) -> list[list[Point]]:
         # A little noise keeps the first start off the saddle between alike hidden classes.
         first = request.rng.normal(0, 0.1 * request.multimodal, objective.n_params)
         theta = first if request.start is None else request.start
+        known: list[Point] = []
         while True:
-            yield approach(objective, theta, request.tick)
+            known.append(approach(objective, theta, request.tick, known))
+            yield known[-1]
             theta = request.rng.normal(0, 1.25, objective.n_params)
 
     least = request.starts or (_default_starts(objective) if request.multimodal else 1)

@@ -1,6 +1,6 @@
 """Pack lanes into blocks of one shape.
 
-Compiling a shape takes far longer than running it, so small problems all get the same shape and
+Compiling a shape takes far longer than running it, so small problems get one of two shapes and
 differ only in their number of blocks. Blocks stay small enough for the allocator to reuse their
 working memory, which matters more than anything else to their speed.
 """
@@ -92,6 +92,8 @@ def _end_to_end(lengths: np.ndarray, capacity: int) -> tuple[np.ndarray, np.ndar
 
 def _shape(n_rows: int, row_work: int, n_columns: int) -> tuple[int, int]:
     """The rows in a block, and the directions in a call."""
+    if 24 < n_rows <= 256 and 32 * 16 * row_work <= 1.2 * _BUDGET:
+        return 32, 16
     if n_rows <= 64 and 8 * 16 * row_work <= _BUDGET:
         return 8, 16
     directions = 4 * -(-n_columns // 4) or 1

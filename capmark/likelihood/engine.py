@@ -18,7 +18,7 @@ import numpy as np
 from capmark.likelihood import forward
 from capmark.likelihood.blocks import Packed, Plan, Section, pack
 from capmark.likelihood.dual import Dual
-from capmark.likelihood.pieces import cut
+from capmark.likelihood.pieces import Pieces, cut
 from capmark.likelihood.problem import Problem
 from capmark.likelihood.tables import Contexts
 from capmark.likelihood.threads import in_order
@@ -92,6 +92,8 @@ class Engine:
         For each track, its cluster, where every cluster has nodes of its own.
     n_nodes : int
         The number of nodes that one call takes.
+    pieces : Pieces, optional
+        Some of the problem's pieces; all by default.
     """
 
     def __init__(
@@ -100,11 +102,12 @@ class Engine:
         dimension: np.ndarray | None = None,
         cluster: np.ndarray | None = None,
         n_nodes: int = 1,
+        pieces: Pieces | None = None,
     ) -> None:
         self.structure, self.n_columns, self.n_nodes = problem.structure, problem.n_columns, n_nodes
         self.dimension = np.zeros(self.n_columns, int) if dimension is None else dimension
         self.cluster = np.zeros(len(problem.cohort), int) if cluster is None else cluster
-        pieces = cut(problem, self.cluster)
+        pieces = cut(problem, cluster) if pieces is None else pieces
         self.counts = pieces.counts
         self.n_pieces = self.counts.shape[1]
         self.plan = (
@@ -127,10 +130,8 @@ class Engine:
         return values.transpose(0, row, lane, event, node, *[1] * (values.ndim > 5))
 
     def _weights(self, packed: Packed, weights: np.ndarray | None, nodes: slice) -> np.ndarray:
-        shape, (_, node, _, event) = (
-            list(packed.block.events.shape),
-            forward.axes(self.structure.n_states),
-        )
+        _, node, _, event = forward.axes(self.structure.n_states)
+        shape = list(packed.block.events.shape)
         shape[node], shape[event] = self.n_nodes, self.structure.n_events + 1
         dense = np.zeros(shape)
         if weights is not None:

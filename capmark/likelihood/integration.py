@@ -17,12 +17,12 @@ from scipy import linalg
 
 from capmark.likelihood.clusters import Hierarchy
 from capmark.likelihood.covariance import Covariance
-from capmark.likelihood.engine import Engine
 from capmark.likelihood.keys import distinct
 from capmark.likelihood.laplace import Laplace
 from capmark.likelihood.objective import Fixed, Objective
 from capmark.likelihood.problem import Problem
 from capmark.likelihood.quadrature import Nested, hermite
+from capmark.likelihood.split import SplitEngine
 
 TOLERANCE = 0.005  # of the deviance
 MAX_DIMENSIONS = 5
@@ -99,7 +99,7 @@ class Integration:
         return Fixed(self.problem)
 
     @cached_property
-    def _parts(self) -> tuple[Engine, Hierarchy]:
+    def _parts(self) -> tuple[SplitEngine, Hierarchy]:
         problem, cluster = self.problem, None
         if self.adaptive and (top := self.clusters[-1]) is not None:
             problem, cluster = problem.split(top)
@@ -115,7 +115,7 @@ class Integration:
         )
         width = 128 if sum(self.dimensions) > 1 else 8 if self.adaptive else 16
         width = min(width, 8) if problem.structure.n_states > 8 else width
-        engine = Engine(problem, dimension, cluster, width)
+        engine = SplitEngine(problem, dimension, cluster, width)
         return engine, Hierarchy(problem, self.clusters, self.dimensions)
 
     def _own(self, phi: np.ndarray, first: int) -> list[np.ndarray]:

@@ -47,10 +47,9 @@ class Objective(ABC):
         return self.hessian(theta)[2]
 
 
-def refresh_interval(engine: Engine, work: float) -> int:
+def refresh_interval(n_columns: int, work: float) -> int:
     """How often to take an exact Hessian, when it costs about a gradient for each column."""
-    cheap = engine.one_kernel or work * engine.n_columns <= _CHEAP
-    return 1 if cheap else 2 * engine.n_columns + 20
+    return 1 if work * n_columns <= _CHEAP else 2 * n_columns + 20
 
 
 class Fixed(Objective):
@@ -60,7 +59,7 @@ class Fixed(Objective):
         self.problem, engine = problem, Engine(problem)
         self.engine, self.n_params, self.work = engine, engine.n_columns, engine.plan.work
         self.weights = (engine.counts.T @ problem.counts)[:, None]
-        self.refresh = refresh_interval(engine, self.work)
+        self.refresh = 1 if engine.one_kernel else refresh_interval(self.n_params, self.work)
 
     def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         log, gradient = self.engine.gradient(theta, self.weights)

@@ -34,6 +34,23 @@ class Pieces:
     group_track: np.ndarray  # [group]
     group_time: np.ndarray  # [group]
 
+    def take(self, groups: np.ndarray) -> Pieces:
+        """Those of the groups for which this is true."""
+        lanes = groups[self.lane_group]
+        pieces = lanes[self.lane]
+        return Pieces(
+            self.counts[:, np.flatnonzero(pieces)],
+            (np.cumsum(lanes) - 1)[self.lane[pieces]],
+            self.steps[pieces],
+            self.event[pieces],
+            (np.cumsum(groups) - 1)[self.lane_group[lanes]],
+            self.lane_start[lanes],
+            self.lane_length[lanes],
+            self.lane_events[np.repeat(lanes, self.lane_length)],
+            self.group_track[groups],
+            self.group_time[groups],
+        )
+
 
 def _cell_hashes(step: StepArrays) -> np.ndarray:
     design = step.design
@@ -74,7 +91,7 @@ def _futures(
     return future
 
 
-def cut(problem: Problem, apart: np.ndarray) -> Pieces:
+def cut(problem: Problem, apart: np.ndarray | None) -> Pieces:
     """Cut the problem's histories. Tracks that differ in `apart` never share a piece."""
     structure, codes = problem.structure, problem.codes
     n_rows, n_occasions = codes.shape
@@ -101,7 +118,7 @@ def cut(problem: Problem, apart: np.ndarray) -> Pieces:
     inner = running[np.maximum(b - 1, a)] - running[a]
     far = (steps > _LONG_GAP) & (last > 0) & (last != structure.ignored)
 
-    future = scramble(_futures(problem, track, t0, start), apart[track])
+    future = scramble(_futures(problem, track, t0, start), 0 if apart is None else apart[track])
     _, kind = distinct([t0, future], len(a))
     # The youngest cohort stands for all, which puts new adults in a group with that year's young.
     chosen = np.zeros(kind.max(initial=-1) + 1, np.int64)

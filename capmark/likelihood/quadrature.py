@@ -20,8 +20,8 @@ from scipy import special
 
 from capmark.likelihood.clusters import Hierarchy
 from capmark.likelihood.covariance import bends, slopes
-from capmark.likelihood.engine import Engine
 from capmark.likelihood.objective import Objective, refresh_interval
+from capmark.likelihood.split import SplitEngine
 
 _CHUNK = 500_000  # doubles held at once
 
@@ -67,7 +67,7 @@ class Nested(Objective):
 
     def __init__(
         self,
-        engine: Engine,
+        engine: SplitEngine,
         hierarchy: Hierarchy,
         variance: slice,
         entries: Callable[[np.ndarray], np.ndarray],
@@ -86,8 +86,8 @@ class Nested(Objective):
         self.n_nodes = int(np.prod([len(log) for _, log in self.rules]))
         n_entries = np.count_nonzero(engine.dimension)
         self.n_params = engine.n_columns - n_entries + variance.stop - variance.start
-        self.work = engine.plan.work * -(-self.n_nodes // engine.n_nodes)
-        self.refresh = refresh_interval(engine, self.work)
+        self.work = engine.work(self.n_nodes)
+        self.refresh = refresh_interval(engine.n_columns, self.work)
         size, width = len(self.counts) if adaptive else 1, hierarchy.dimensions[-1]
         self.place(np.zeros((size, width)), np.tile(np.eye(width), (size, 1, 1)))
 
@@ -166,13 +166,13 @@ class Nested(Objective):
     def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         integral = self._integrate(theta)
         weights = self._weights(integral)[1]
-        _, gradient = self.engine.gradient(self._coefficients(theta), weights, self.z)
+        gradient = self.engine.gradient(self._coefficients(theta), weights, self.z)
         return float(self.counts @ integral.top), gradient @ self._chain(theta)
 
     def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         integral = self._integrate(theta)
         weights, of_pieces = self._weights(integral)
-        found = self.engine.curvature(self._coefficients(theta), of_pieces, self.z, scores=True)
+        found = self.engine.curvature(self._coefficients(theta), of_pieces, self.z)
         chain, v = self._chain(theta), self.variance
         hessian, scores = chain.T @ found.hessian @ chain, found.scores @ chain
         bend = bends(self.entries, theta[v])
@@ -196,7 +196,7 @@ class Nested(Objective):
         Whole clusters would give too few rows where they are few, and the rule would not be exact
         enough where they are large.
         """
-        found = self.engine.curvature(self._coefficients(theta), None, self.z, scores=True)
+        found = self.engine.curvature(self._coefficients(theta), None, self.z)
         log, scores = found.log, found.scores @ self._chain(theta)
 
         def marginal(log: np.ndarray, scores: np.ndarray, first: int) -> np.ndarray:

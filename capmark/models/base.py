@@ -281,8 +281,9 @@ class Model(ABC):
         return summary
 
     def __repr__(self) -> str:
-        formulas = ", ".join(f"{name}={formula!r}" for name, formula in self.formulas.items())
-        return f"{type(self).__name__}({formulas})"
+        others = {key: self._arguments.get(key) for key in ("fixed", "age_classes")}
+        shown = [*self.formulas.items(), *((key, value) for key, value in others.items() if value)]
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in shown)})"
 
     def _repr_html_(self) -> str:
         return self._describe()._repr_html_()
