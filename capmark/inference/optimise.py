@@ -178,8 +178,12 @@ def approach(
     for peak in known:
         if np.abs(near.theta - peak.theta).max(initial=0) < 0.1 and 0 <= peak.value - height < 0.05:
             return peak
+    inverse = near.inverse
+    if np.isfinite(near.value) and (information := objective.information(near.theta)) is not None:
+        # BFGS is slowest to learn the flattest directions, and those are what is left.
+        inverse = inverse_curvature(-information, near.gradient + _RIDGE * near.theta)
     tolerance = 1e-10 if objective.refresh == 1 else 1e-5
-    peak = climb(objective, near.theta, tolerance, near.inverse, rush=True, tick=tick)
+    peak = climb(objective, near.theta, tolerance, inverse, rush=True, tick=tick)
     return replace(peak, steps=peak.steps + near.steps)
 
 

@@ -138,7 +138,8 @@ def _conclude(
     hessian = np.zeros((0, 0)) if best.hessian is None else best.hessian
     curvature, flat = np.linalg.eigvalsh(-hessian), FLAT + objective.noise
     # A peak that is sharp in every direction cannot lie on a ridge.
-    null = np.zeros((len(generic), 0)) if (curvature > 0.02).all() else redundant()
+    regular = objective.full_rank or (curvature > 0.02).all()
+    null = np.zeros((len(generic), 0)) if regular else redundant()
     firm = curvature[np.argsort(np.abs(curvature))[null.shape[1] :]]
     converged = not len(generic) or (gain(best) < 1e-4 and bool((firm > -10 * flat).all()))
     table = np.array([[-2 * peak[0].value, len(peak)] for peak in peaks])

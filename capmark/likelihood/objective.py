@@ -9,6 +9,7 @@ import numpy as np
 from capmark.likelihood.engine import Engine
 from capmark.likelihood.problem import Problem
 
+_MANY = 48  # parameters
 _CHEAP = 2_000_000  # work up to which a Hessian at every step is quicker than more steps
 
 
@@ -19,6 +20,7 @@ class Objective(ABC):
     refresh: int = 1  # the steps of the optimiser that are worth one exact Hessian
     noise: float = 0.0  # of the Hessian, where it is not exact
     work: float = 0.0  # for one gradient, in doubles touched
+    full_rank: bool = False  # whether scores at some point have shown that nothing is redundant
 
     @abstractmethod
     def gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -32,8 +34,12 @@ class Objective(ABC):
     def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivatives of log-probabilities that between them fix the likelihood."""
 
+    def information(self, theta: np.ndarray) -> np.ndarray | None:
+        """Minus the Hessian near a peak, from first derivatives, where that saves time."""
+        return None
+
     def boundary_jacobian(self, theta: np.ndarray, optimum: np.ndarray) -> np.ndarray:
-        """The same for outcomes that never happened, and that the optimum makes impossible.
+        """`summary_jacobian` of outcomes that never happened, and that the optimum rules out.
 
         The data say something of these too, which is why an estimate on a boundary counts.
         """
@@ -72,13 +78,22 @@ class Fixed(Objective):
     def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
         return self.engine.curvature(theta, None, scores=True).scores[:, 0]
 
+    def information(self, theta: np.ndarray) -> np.ndarray | None:
+        if self.refresh == 1 or self.n_params <= _MANY or self.weights.size * self.n_params > 5e7:
+            return None
+        scores = self.summary_jacobian(theta)
+        information = (self.weights * scores).T @ scores
+        sizes = np.linalg.eigvalsh(information)
+        self.full_rank |= bool(sizes[0] > 1e-12 * max(sizes[-1], 1.0))
+        return information
+
     def boundary_jacobian(self, theta: np.ndarray, optimum: np.ndarray) -> np.ndarray:
         engine = Engine(self.problem.continuations())
         there, here = (engine.curvature(x, None, scores=True) for x in (optimum, theta))
         return here.scores[there.log < here.log - 9]
 
     def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
-        if self.n_params <= 48:
+        if self.n_params <= _MANY:
             return self.hessian(theta)[2]
         # Scores summed with random signs have the information as their variance.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (16, *self.weights.shape))

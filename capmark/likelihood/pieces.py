@@ -16,7 +16,7 @@ from capmark.likelihood.keys import distinct, scramble, spans
 from capmark.likelihood.problem import Problem, StepArrays
 from capmark.likelihood.structure import FIRST, LOOK, MOVE
 
-_LONG_GAP = 12  # occasions; even 1e-20 a step cannot underflow over a shorter one
+_LONG_GAP = 36  # occasions; even 1e-8 a step cannot underflow over a shorter one
 
 
 @dataclass(frozen=True)
