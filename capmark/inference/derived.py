@@ -57,6 +57,10 @@ def assess(
     fit: Results, function: Callable[[Any], Any], at: Any, quantity_of: Any = None
 ) -> Assessment:
     """A function of the estimates at the optimum. `quantity_of` gives each name's table."""
+    if not callable(function):
+        raise TypeError(
+            f'Give a function of the estimates, as in lambda e: e["survival"], not {function!r}.'
+        )
     parameters, quantities = fit.model._parameters, {}
 
     def call(theta: np.ndarray, linear: dict[str, Any], step: np.ndarray) -> pd.Series:

@@ -101,7 +101,13 @@ class Parameters:
                     "Use the names in model.param_names."
                 )
             params = params[self.names]
-        values = np.atleast_1d(np.asarray(params, float))
+        try:
+            values = np.atleast_1d(np.asarray(params, float))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The parameters are numbers, in a list or by name, as in fit.params. This "
+                f"{type(params).__name__} is not."
+            ) from None
         if values.shape != (len(self),) or not np.isfinite(values).all():
             raise ValueError(
                 f"The model has {len(self)} parameters ({listing(self.names, 4)}), each a finite "

@@ -89,13 +89,14 @@ class MarkovModel(Model):
 
     def _facts(self) -> dict[str, Any]:
         data, states = self.data, self._assembly.blueprint.states
+        even = (data.intervals == data.intervals[0]).all()
+        spacing = f"intervals of {data.intervals[0]:.6g}" if even else "unequal intervals"
         lost = int(-data.freq[data.freq < 0].sum())
         return {
             "Animals": f"{np.abs(data.freq).sum():,}" + f" ({lost:,} lost on capture)" * bool(lost),
             "Encounters": f"{self._nobs:,}",
             "Occasions": f"{len(data.occasions)} ({data.occasions[0]} to {data.occasions[-1]})"
-            + ", unequal intervals; survival is per unit of time"
-            * bool((data.intervals != 1).any()),
+            + f", {spacing}; survival is per unit of time" * bool((data.intervals != 1).any()),
             **({"States": f"{len(states) - 1} and dead"} if len(states) > 2 else {}),
         }
 

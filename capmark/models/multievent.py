@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
+from operator import matmul
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from capmark.models.markov import MarkovModel
 from capmark.models.parts import live, with_dead
 from capmark.models.states import States, code_list, recode
 from capmark.models.step import Step, StepSpec, factor
+from capmark.warn import warn
 
 _ROLES = ("initial", "transition", "event")
 
@@ -62,6 +65,27 @@ def _check_shapes(steps: Mapping[str, list[Step]], n_live: int) -> None:
     names = [step.name for role in _ROLES for step in steps[role]]
     if twice := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"Two steps are named {twice[0]!r}. Give each a name of its own.")
+
+
+def _doubt_transitions(steps: list[Step], intervals: np.ndarray) -> None:
+    """Warn of patterns that can be fitted, but are most likely slips."""
+    patterns = [step._read() for step in steps]
+    if reduce(matmul, (pattern.support for pattern in patterns))[-1, :-1].any():
+        warn(
+            f"In {listing([step.name for step in steps])}, animals can leave the last state, which "
+            "is the dead one. Put that state last, and end each transition pattern with a row "
+            "such as '- - *'.",
+            "SpecificationWarning",
+        )
+    for step, pattern in zip(steps, patterns, strict=True):
+        dying = [row + 1 for row, column in pattern.free if column == pattern.shape[1] - 1]
+        if step.per_time and dying and (intervals != 1).any():
+            warn(
+                f"In row {dying[0]} of {step.name!r} the free cell is death, so per_time raises "
+                "the probability of dying to the interval's length. Make survival the letter, and "
+                "death the *.",
+                "SpecificationWarning",
+            )
 
 
 def _holds_states(steps: list[Step], n_live: int) -> list[bool]:
@@ -160,6 +184,7 @@ class Multievent(MarkovModel):
         numbers = [str(k + 1) for k in range(steps["initial"][-1]._read().shape[1])]
         known = States.of(arguments["states"], numbers)
         _check_shapes(steps, len(known))
+        _doubt_transitions(steps["transition"], data.intervals)
         codes = ["0", *data.events] if events is None else code_list(arguments["events"], "events")
         if codes[:1] != ["0"]:
             raise DataError(

@@ -240,8 +240,7 @@ class SpatialRecruitment(RevealingModel):
     def _search(self, request: Request) -> Optimum:
         if request.start is None and not self._assembly.terms:
             guess = [s.constant() * _USUAL.get(s.name, 0) for s in self._assembly.steps]
-            start = self._parameters.working(np.concatenate(guess)) + self._origin()
-            request = replace(request, start=start)
+            request = replace(request, start=self._parameters.working(np.concatenate(guess)))
         return super()._search(request)
 
     def _resolved(self) -> Mapping[str, Any]:

@@ -53,6 +53,10 @@ class DataColumns:
                     self.series[name[:cut]][labels[name[cut + 1 :]]] = name
                 elif name[:cut] not in self.table and name[cut + 1 :].isdigit():
                     numbered[name[:cut]].append(name)
+        for stem, names in numbered.items():
+            # Columns numbered from 0 would otherwise each be read one occasion early.
+            if f"{stem}_0" in names and len(labels) - 1 not in self.series.get(stem, {}):
+                names += self.series.pop(stem, {}).values()
         self.unmatched = {k: v for k, v in numbered.items() if len(v) > 1 and k not in self.series}
         taken = taken | {*KEYWORD_VARIABLES, *ESTIMATE_COLUMNS, "ind"}
         names = [*self.table, *self.series, *self.unmatched]

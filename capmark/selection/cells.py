@@ -153,8 +153,22 @@ def _ask(model: Model, name: str, at: Any, marginal: bool, others: list[Model]) 
     return cells
 
 
+def _check_units(tables: Mapping[Hashable, Cells]) -> None:
+    """Refuse to join survivals that are per different units of time."""
+    if not any(cells.step and cells.step.spec.pattern.per_time for cells in tables.values()):
+        return
+    (first, one), *rest = tables.items()
+    for label, other in rest:
+        if not np.allclose(one.model.data.intervals, other.model.data.intervals, atol=0):
+            raise ValueError(
+                f"The data of {label} and {first} differ in their intervals, so their estimates "
+                "are not per the same unit of time. Fit both with the same intervals=."
+            )
+
+
 def _check_meanings(tables: Mapping[Hashable, Cells]) -> None:
     """Refuse to join on a label that means different things in two models."""
+    _check_units(tables)
     seen: dict[str, tuple[Hashable, Cells]] = {}
     for label, cells in tables.items():
         for key in cells.contexts + cells.places:

@@ -66,3 +66,32 @@ def test_row_numbers_go_by_position(index):
         for rain in ([3, 1, 4, 2], pd.Series([3, 1, 4, 2], index))
     ]
     assert models[0].loglike([0, 0.3, 1]) == models[1].loglike([0, 0.3, 1])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "words"), [("* s; - *", "probability of dying"), ("s *; * -", "leave the last")]
+)
+def test_slips_in_a_survival_pattern_draw_a_warning(pattern, words):
+    with pytest.warns(Warning, match=words):
+        cm.Multievent(
+            cm.Histories(FRAME, intervals=[1, 2, 1, 1]),
+            initial=cm.Step("initial", "*"),
+            transition=cm.Step("survival", pattern, per_time=True),
+            event=cm.Step("capture", "* p; * -"),
+        )
+
+
+def test_arguments_of_the_wrong_kind_get_the_mend():
+    fit = fitted(FRAME, None)
+    with pytest.raises(ValueError, match=r"as in fit\.params"):
+        fit.model.simulate(fit)
+    with pytest.raises(TypeError, match="as in lambda e"):
+        fit.derive("survival * capture")
+
+
+def test_columns_numbered_from_zero_are_not_read_an_occasion_early():
+    frame = FRAME.assign(**{f"mass_{k}": np.arange(300.0) + k for k in range(5)})
+    with pytest.raises(cm.DataError, match=r"mass_0, mass_1, .* the occasions are 1, 2"):
+        cm.CJS(frame, survival="mass")
+    design = cm.CJS(cm.Histories(frame, occasions=range(5)), survival="mass").design("survival")
+    assert design["mass"].max() <= 299 + 3

@@ -87,6 +87,9 @@ def test_data_that_mean_different_things_by_a_name_are_refused():
         evenly([songbird("mass"), cm.CJS(centred, survival="mass").fit()]).average("survival")
     with pytest.raises(ValueError, match="differ in their occasions"):
         evenly([songbird("t"), cm.CJS(frame, survival="Time").fit()]).average("survival")
+    daily = cm.CJS(cm.Histories(frame, occasions=years, intervals=[365] * 7)).fit()
+    with pytest.raises(ValueError, match="differ in their intervals"):
+        evenly([songbird("i"), daily]).average("survival")
     shuffled = cm.Histories(frame.iloc[::-1], occasions=years)
     models = evenly([songbird("mass"), cm.CJS(shuffled, survival="sex + mass").fit()])
     assert len(check_by_hand(models, "survival", ["mass", "sex"])) == 2
