@@ -34,6 +34,11 @@ class _Shifted(Objective):
     def rough_hessian(self, theta: np.ndarray) -> np.ndarray:
         return self.inner.rough_hessian(theta + self.origin)
 
+    def information(self, theta: np.ndarray) -> np.ndarray | None:
+        found = self.inner.information(theta + self.origin)
+        self.full_rank = self.inner.full_rank
+        return found
+
     def summary_jacobian(self, theta: np.ndarray) -> np.ndarray:
         return self.inner.summary_jacobian(theta + self.origin)
 
