@@ -9,7 +9,8 @@ from typing import Any
 
 def bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Any:
     """A tqdm bar. With `progress` None it appears only after two seconds, and only to a person."""
-    in_notebook = "ipykernel" in sys.modules
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    in_notebook = hasattr(shell, "kernel")
     if in_notebook and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
     else:
@@ -19,6 +20,7 @@ def bar(progress: bool | None, description: str, unit: str, total: int | None = 
         desc=description,
         total=total,
         unit=unit,
+        bar_format=None if total is not None else "{desc}: {n_fmt}{unit} [{elapsed}]",
         leave=False,
         delay=0 if progress else 2,
         disable=not (watched if progress is None else progress),

@@ -64,7 +64,7 @@ def _pvalue(value: float) -> str:
 def _style(column: Any, digits: dict[str, int]) -> Callable[[Any], str]:
     if column in digits:
         return lambda value: "" if pd.isna(value) else f"{value:.{digits[column]}f}"
-    return _pvalue if column == "P>|z|" else _cell
+    return _pvalue if column in ("P>|z|", "pvalue") else _cell
 
 
 def _lines(header: list[str] | None, rows: list[list[str]], align: str) -> list[str]:

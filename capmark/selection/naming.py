@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from capmark.models.base import Model
 
+MOST_NAMED = 5  # formulas; of more, a set shows only those that vary
+
 
 def notation(formulas: Mapping[str, str]) -> str:
     """A model as papers write it: ``survival(sex + t) capture(i)``."""

@@ -18,7 +18,7 @@ from capmark.models.base import Model, check_count
 from capmark.progress import bar
 from capmark.selection.fitter import Fitter, describe
 from capmark.selection.modelset import ModelSet, Trial
-from capmark.selection.naming import is_brief, named, notation, unused
+from capmark.selection.naming import MOST_NAMED, is_brief, named, notation, unused
 
 _MOST_MODELS = 10_000
 _PARSIMONY = 2.0  # points of QAICc
@@ -99,12 +99,13 @@ class _Search:
         model, changes, own = self.build(choice), self._changes(choice), self.model.formulas
         formulas = own | {key: str(value) for key, value in changes.items() if key in own}
         formulas = formulas if isinstance(model, Exception) else model.formulas
-        name = notation(formulas)
+        varied = {key: formula for key, formula in formulas.items() if key in changes}
+        name = notation(varied if len(formulas) > MOST_NAMED else formulas)
         for (key, value), k in zip(changes.items(), choice, strict=True):
             told = key in formulas or (isinstance(value, str) and value in formulas.values())
             if not told and len(self.options[key]) > 1:
                 name += f" {key}={value!r}" if is_brief(value) else f" {key}[{k}]"
-        self.names[choice] = name = unused(name, self._choices)
+        self.names[choice] = name = unused(name.strip() or "model", self._choices)
         self._choices[name] = choice
         if isinstance(model, Exception):
             self.fitter.fail(name, formulas, describe(model))

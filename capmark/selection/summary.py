@@ -11,7 +11,7 @@ import pandas as pd
 
 from capmark.formula.errors import listing
 from capmark.report import Summary
-from capmark.selection.naming import notation
+from capmark.selection.naming import MOST_NAMED, notation
 
 if TYPE_CHECKING:
     from capmark.selection.modelset import ModelSet
@@ -22,8 +22,11 @@ _ROWS = 40  # in a terminal or a notebook
 def _table(models: ModelSet) -> pd.DataFrame:
     table, q = models.table(), "Q" * (models.chat != 1)
     formulas = table.iloc[:, : list(table).index("df_model")]
+    if formulas.shape[1] > MOST_NAMED and len(table) > 1:
+        formulas = formulas.loc[:, formulas.nunique() > 1]
     parts = [fit.model.formulas for fit in models.values()]
     parts += [failure.formulas for failure in models._failures.values()]
+    parts = [{key: own[key] for key in own if key in formulas} or own for own in parts]
     columns = list(formulas.items())
     if any(name != notation(own) for name, own in zip(table.index, parts, strict=True)):
         told = all(notation(own) in str(name) for name, own in zip(table.index, parts, strict=True))
@@ -68,7 +71,8 @@ def summarise(models: ModelSet) -> Summary:
     n = len(models) + len(models._failures)
     summary = Summary(f"A set of {n} model{'s' * (n > 1)}")
     chat = {"ĉ": f"{models.chat:.4g}"} if models.chat != 1 else {}
-    facts = {k: v for k, v in models.best.model._facts().items() if k != "States"}
+    each = [fit.model._facts() for fit in models.values()]
+    facts = {k: v for k, v in each[0].items() if k != "States" and all(f.get(k) == v for f in each)}
     summary.add_facts(facts | chat)
     digits = dict.fromkeys(("Deviance", "AICc", "QAICc", "ΔAICc", "ΔQAICc"), 2) | {"Weight": 3}
     summary.add_table(_table(models), most=_ROWS, digits=digits)

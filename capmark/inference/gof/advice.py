@@ -137,6 +137,6 @@ def _cautions(result: GoodnessOfFit) -> Iterator[str]:
     sparse = int(methods.str.contains("Fisher").sum())
     if 4 * sparse >= len(methods):
         yield (
-            f"The data are sparse: {sparse} of the {len(methods)} tested rows of details needed "
+            f"The data are sparse: {sparse} of the {len(methods)} tables that were tested needed "
             "Fisher's test. The tests then have little power, and ĉ tends to be too low."
         )
