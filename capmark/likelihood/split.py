@@ -6,6 +6,8 @@ and are the same at every node.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from capmark.likelihood.engine import Derivatives, Engine
@@ -25,7 +27,7 @@ def _reached(problem: Problem, pieces: Pieces, dimension: np.ndarray) -> np.ndar
 
 
 class SplitEngine:
-    """Stands in for an `Engine` with nodes, and takes the same arguments."""
+    """Stands in for an `Engine` with nodes, whose weights are the pieces' expected numbers."""
 
     def __init__(
         self, problem: Problem, dimension: np.ndarray, cluster: np.ndarray | None, n_nodes: int
@@ -39,6 +41,9 @@ class SplitEngine:
         self.where = reached[pieces.lane_group[pieces.lane]]
         self.random = Engine(problem, dimension, cluster, n_nodes, pieces.take(reached))
         self.plain = None if reached.all() else Engine(problem, pieces=pieces.take(~reached))
+        # A plain piece's weights add up, over the nodes, to the number of times that it occurs.
+        self._totals = (self.counts.T @ problem.counts)[~self.where, None]
+        self._last: tuple[bytes, Any] = b"", None
 
     def work(self, n_nodes: int) -> int:
         """For one gradient, in doubles touched."""
@@ -50,21 +55,24 @@ class SplitEngine:
         whole[self.where], whole[~self.where] = random, plain
         return whole
 
-    def _split(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return weights[self.where], weights[~self.where].sum(axis=1, keepdims=True)
+    def _plain(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plain pieces' log-probabilities and gradient, which are asked for in turn."""
+        assert self.plain is not None
+        if (last := self._last)[0] != (key := coefficients.tobytes()):
+            self._last = last = key, self.plain.gradient(coefficients, self._totals)
+        return last[1]
 
     def log_probabilities(self, coefficients: np.ndarray, z: np.ndarray) -> np.ndarray:
         log = self.random.log_probabilities(coefficients, z)
         if self.plain is None:
             return log
-        return self._join(log, self.plain.log_probabilities(coefficients))
+        return self._join(log, self._plain(coefficients)[0])
 
     def gradient(self, coefficients: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         if self.plain is None:
             return self.random.gradient(coefficients, weights, z)[1]
-        random, plain = self._split(weights)
-        gradient = self.random.gradient(coefficients, random, z)[1]
-        return gradient + self.plain.gradient(coefficients, plain)[1]
+        gradient = self.random.gradient(coefficients, weights[self.where], z)[1]
+        return gradient + self._plain(coefficients)[1]
 
     def curvature(
         self, coefficients: np.ndarray, weights: np.ndarray | None, z: np.ndarray
@@ -72,7 +80,7 @@ class SplitEngine:
         """Always with the scores."""
         if self.plain is None:
             return self.random.curvature(coefficients, weights, z, scores=True)
-        random, plain = (None, None) if weights is None else self._split(weights)
+        random, plain = (None, None) if weights is None else (weights[self.where], self._totals)
         a = self.random.curvature(coefficients, random, z, scores=True)
         b = self.plain.curvature(coefficients, plain, scores=True)
         log, scores = self._join(a.log, b.log), self._join(a.scores, b.scores)
