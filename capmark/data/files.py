@@ -14,8 +14,9 @@ from .errors import DataError, warn
 
 FilePath = str | os.PathLike[str]
 
-# Stands where a comment was. No text that `decode` returns holds it.
-COMMENT = "\x00"
+# Stands where a comment was. No text that `decode` returns holds it. It is not a zero byte,
+# which pandas 2 takes for the end of a word.
+COMMENT = "\x01"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -83,8 +84,8 @@ def decode(raw: bytes, source: Source, encoding: str | None = None) -> str:
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     text = unicodedata.normalize("NFC", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if COMMENT in text:
-        line = text.count("\n", 0, text.index(COMMENT)) + 1
+    if odd := [text.index(char) for char in ("\x00", COMMENT) if char in text]:
+        line = text.count("\n", 0, min(odd)) + 1
         raise DataError(f"{source.at(line)}: this is not plain text. Save the file as UTF-8 text.")
     if not text or text.isspace():
         raise DataError(f"{source.name} is empty. Check that it is the right file, and was saved.")

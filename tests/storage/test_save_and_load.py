@@ -51,7 +51,9 @@ def test_version_1_files_open_with_their_numbers(name, monkeypatch, tmp_path):
     for found in (figures(saved), figures(cm.load(tmp_path / "again", functions=[cube]))):
         assert list(found) == list(expected)
         for key, values in found.items():
-            np.testing.assert_allclose(values, expected[key], rtol=1e-6, atol=1e-9)
+            np.testing.assert_allclose(
+                *np.array([values, expected[key]], float), rtol=1e-6, atol=1e-9
+            )
 
 
 @pytest.mark.filterwarnings("ignore:Under the null")
