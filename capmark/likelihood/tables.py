@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from capmark.likelihood.dual import Dual
-from capmark.likelihood.forward import axes
+from capmark.likelihood.dual import SMALL, Dual
 from capmark.likelihood.problem import Problem
 
 _DENSE = 20_000  # entries up to which a design is quicker as a dense matrix
@@ -55,12 +54,12 @@ class Table:
     """One family's matrices by context. It adds up the gradient in them, block by block."""
 
     def __init__(self, matrices: Dual, back: Any, n_states: int, eta: Dual) -> None:
-        self._back, self._eta, self._axes = back, eta, axes(n_states)
+        self._back = back
         value, slope = matrices.value, matrices.slope
         if slope is None and eta.slope is not None:
             slope = np.zeros((len(eta.slope), *value.shape))
         # By context, [C, D, …], with the other axes in the order that the kernel has them.
-        small = self._axes[0] == -2
+        small = n_states <= SMALL
         self._order = (3, 0, 1, 2, 4) if small else (3, 0, 4, 1, 2)
         self._kernel = (0, 2, 3, 4, 1, 5) if small else (0, 2, 1, 3, 4, 5)
         self._undo = np.argsort(self._kernel)

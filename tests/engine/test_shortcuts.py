@@ -1,0 +1,62 @@
+"""The engine's savings change no number."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import capmark as cm
+from capmark.likelihood import engine, objective, threads
+
+
+@pytest.fixture(scope="module")
+def birds():
+    return cm.datasets.example().data
+
+
+def test_pieces_that_no_effect_reaches_need_no_nodes(birds):
+    model = cm.CJS(birds, survival="a + a(1)/sex", capture="t")
+    integration = model._assembly.integration
+    nested = integration.objective((16,), adapt=False)
+    theta = np.random.default_rng(0).normal(0, 0.5, nested.n_params)
+    split = nested.engine
+    assert split.plain is not None
+
+    coefficients, weights = (
+        nested._coefficients(theta),
+        nested._weights(nested._integrate(theta))[1],
+    )
+    whole = engine.Engine(integration.problem, split.dimension, None, split.random.n_nodes)
+    expected = whole.curvature(coefficients, weights, nested.z, scores=True)
+    for found, wanted in zip(
+        split.curvature(coefficients, weights, nested.z), expected, strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, atol=1e-9)
+    np.testing.assert_allclose(
+        split.gradient(coefficients, weights, nested.z), expected.gradient, atol=1e-9
+    )
+
+
+def test_threads_give_the_numbers_of_one(birds, monkeypatch):
+    model = cm.CJS(birds, survival="sex.t", capture="sex.t")
+    params = np.random.default_rng(0).normal(size=len(model.param_names))
+    alone = model.hessian(params)
+    monkeypatch.setattr(engine, "_THREADS", 0)
+    monkeypatch.setattr(threads, "_allowed", lambda: 2)
+    assert np.array_equal(model.hessian(params), alone)
+
+
+@pytest.mark.parametrize("capture, lost", [("i", 0), ("t", 1)])
+def test_the_search_for_large_models_finds_newtons_peak_and_rank(birds, monkeypatch, capture, lost):
+    newton = cm.CJS(birds, survival="t", capture=capture).fit()
+    monkeypatch.setattr(engine, "_ONE_KERNEL", 0)
+    monkeypatch.setattr(objective, "_CHEAP", 0)
+    monkeypatch.setattr(objective, "_MANY", 0)
+    fit = newton.model.update().fit()
+    assert fit.deviance == pytest.approx(newton.deviance, abs=1e-5)
+    assert fit.df_model == newton.df_model == len(fit.params) - lost
+
+
+def test_boundaries_count_though_only_their_product_is_seen():
+    always_seen = pd.DataFrame({"ch": ["111", "011"], "freq": [10, 5]})
+    assert cm.CJS(always_seen).fit().df_model == 2
+    assert cm.CJS(always_seen, survival="t", capture="t").fit().df_model == 3
