@@ -14,7 +14,7 @@ def birds():
 
 
 def test_pieces_that_no_effect_reaches_need_no_nodes(birds):
-    model = cm.CJS(birds, survival="a + a(1)/sex", capture="t")
+    model = cm.CJS(birds, survival="a + a(1).ind", capture="t")
     integration = model._assembly.integration
     nested = integration.objective((16,), adapt=False)
     theta = np.random.default_rng(0).normal(0, 0.5, nested.n_params)
