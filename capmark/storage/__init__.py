@@ -25,7 +25,8 @@ def save(saved: Results | ModelSet, path: str | os.PathLike[str]) -> None:
     else:
         content = {"kind": "set", "fits": [writer.fit(fit) for fit in saved._fits.values()]}
         failures = [[name, *failure] for name, failure in saved._failures.items()]
-        parts = list(saved._fits), failures, [list(row) for row in saved._search], saved._selected
+        search = [list(row) for row in saved._search]
+        parts: list[Any] = [list(saved._fits), failures, search, saved._selected]
         content["set"] = {key: encode(part, writer) for key, part in zip(_SET, parts, strict=True)}
     writer.write(content | {"data": writer.data}, path)
 
